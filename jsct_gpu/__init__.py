@@ -1,0 +1,57 @@
+"""Statistical X-ray CT reconstruction with Jensen surrogates, on CUDA or the CPU."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from ._version import __version__
+from .model.errors import DeviceError, DivergenceError, InputError, JsctError, JsctWarning, MemoryLimitError
+from .model.geometry import Geometry
+from .model.grid import Grid
+from .model.penalty import Penalty
+from .model.result import Result
+from .model.scan import Scan
+
+if TYPE_CHECKING:
+    from .algorithms.objective import objective
+    from .io import load_result, load_scan
+    from .projectors.pair import projector
+    from .reconstruction import reconstruct
+
+# Loaded on first use, so that importing the package stays quick.
+_LAZY = {
+    "load_result": ".io",
+    "load_scan": ".io",
+    "objective": ".algorithms.objective",
+    "projector": ".projectors.pair",
+    "reconstruct": ".reconstruction",
+}
+
+__all__ = [
+    "DeviceError",
+    "DivergenceError",
+    "Geometry",
+    "Grid",
+    "InputError",
+    "JsctError",
+    "JsctWarning",
+    "MemoryLimitError",
+    "Penalty",
+    "Result",
+    "Scan",
+    "__version__",
+    "load_result",
+    "load_scan",
+    "objective",
+    "projector",
+    "reconstruct",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _LAZY:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(_LAZY[name], __name__), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,102 @@
+"""What part of space a geometry scans."""
+
+import math
+
+import numpy as np
+
+from .errors import InputError
+from .geometry import Geometry, pixel_rays, triples
+from .grid import Grid
+
+
+def nearest_to_axis(geometry: Geometry, rows: np.ndarray | float, columns: np.ndarray | float) -> np.ndarray:
+    """The (x, y, z) point where each pixel's ray passes closest to the z axis."""
+    pixels, rays = pixel_rays(geometry, rows, columns)
+    level = np.maximum(np.sum(rays[..., :2] ** 2, axis=-1), 1e-300)
+    return pixels - rays * (np.sum(pixels[..., :2] * rays[..., :2], axis=-1) / level)[..., None]
+
+
+def resolution(geometry: Geometry) -> tuple[float, float]:
+    """The distance between neighbouring rows and between neighbouring columns, at the axis."""
+    source, center, column, row = triples(geometry)
+    scale = np.ones(geometry.views)
+    if geometry.beam == "cone":
+        to_axis = np.linalg.norm(source[:, :2], axis=1)
+        normal = np.cross(column, row)
+        to_plane = np.abs(np.sum((center - source) * normal, axis=1)) / np.linalg.norm(normal, axis=1)
+        scale = np.where(to_axis > 0, to_axis / to_plane, 1.0)
+    height, width = (float(np.median(np.linalg.norm(step, axis=1) * scale)) for step in (row, column))
+    return height, width
+
+
+def view_angles(geometry: Geometry) -> np.ndarray:
+    """Each view's angle about z, in radians."""
+    source, center, _, _ = triples(geometry)
+    beam = source if geometry.beam == "parallel" else center - source
+    return np.arctan2(-beam[:, 0], beam[:, 1])
+
+
+def view_heights(geometry: Geometry) -> np.ndarray:
+    """The z at which each view's central ray passes the axis."""
+    rows, columns = geometry.detector_shape
+    return nearest_to_axis(geometry, (rows - 1) / 2, (columns - 1) / 2)[:, 0, 0, 2]
+
+
+def field_radius(geometry: Geometry) -> float:
+    """The radius of the scanned cylinder: half the fan's width, or its longer side if it is a half fan."""
+    rows, columns = geometry.detector_shape
+    edges = nearest_to_axis(geometry, (rows - 1) / 2, np.array([-0.5, columns - 0.5]))
+    shorter, longer = np.median(np.sort(np.linalg.norm(edges[:, 0, :, :2], axis=-1), axis=1), axis=0)
+    return float(longer if longer > 1.5 * shorter else (shorter + longer) / 2)
+
+
+def widest_half_width(geometry: Geometry) -> float:
+    """Half the edge of the widest square about the axis that keeps clear of the sources."""
+    if geometry.beam == "parallel":
+        return math.inf
+    return 0.98 * float(np.abs(geometry.vectors[:, :2]).max(axis=1).min())
+
+
+def default_grid(geometry: Geometry) -> Grid:
+    """The scanned region at the detector's resolution, centred on the axis."""
+    rows, columns = geometry.detector_shape
+    row = triples(geometry)[3]
+    if np.median(np.abs(row[:, 2]) / np.linalg.norm(row, axis=1)) < 0.7:
+        raise InputError("no grid is given, and the detector's rows do not step along z, so none can be chosen")
+    height, width = resolution(geometry)
+    across = math.ceil(2 * field_radius(geometry) / width - 1e-6)
+    across += (across - columns) % 2  # voxels line up with the columns of a centred detector
+    across = max(int(min(across, 2 * widest_half_width(geometry) / width - 2)), 1)
+    heights = view_heights(geometry)
+    slices = max(rows, round(float(np.ptp(heights)) / height))
+    return Grid((slices, across, across), (height, width, width), ((heights.min() + heights.max()) / 2, 0, 0))
+
+
+def axial_gaps(geometry: Geometry) -> str | None:
+    """Says what is wrong if the belt moves too fast for the detector's height, or hardly at all."""
+    heights, height = view_heights(geometry), resolution(geometry)[0] * geometry.detector_shape[0]
+    turns = np.abs(np.diff(np.unwrap(view_angles(geometry)))).sum() / (2 * np.pi)
+    if np.ptp(heights) < 1e-6 * height or turns < 0.5:
+        return None
+    feed = float(np.ptp(heights) / turns)
+    if feed > 2 * height:
+        return (
+            f"the scan has gaps in its coverage: feed_per_turn is {feed:.3g} mm and the detector covers "
+            f"{height:.3g} mm at the axis (a pitch of {feed / height:.2g}); expected a pitch under 2"
+        )
+    return None
+
+
+def check_sources_outside(geometry: Geometry, grid: Grid) -> None:
+    if geometry.beam == "parallel":
+        return
+    half = np.multiply(grid.shape, grid.voxel_size) / 2
+    sources = geometry.vectors[:, 2::-1]
+    inside = np.all(np.abs(sources - grid.center) < half, axis=1)
+    if inside.any():
+        z, y, x = sources[np.argmax(inside)]
+        raise InputError(
+            f"the source of view {np.argmax(inside)}, at x = {x:.4g}, y = {y:.4g}, z = {z:.4g} mm, lies inside the "
+            f"grid, which is {2 * half[2]:.4g} x {2 * half[1]:.4g} mm across; expected it outside. Check "
+            "source_to_axis, and the grid's shape and voxel_size"
+        )

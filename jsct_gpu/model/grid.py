@@ -1,0 +1,51 @@
+"""The box of voxels to reconstruct."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import cast
+
+import numpy as np
+
+from . import checks
+
+Triple = tuple[float, float, float]
+_AXES = ("z", "y", "x")
+
+
+@dataclass(frozen=True, init=False)
+class Grid:
+    """A (z, y, x) box of voxels, in millimetres.
+
+    Voxel `i` of `n` along an axis lies at `center + (i - (n - 1) / 2) * voxel_size`.
+    """
+
+    shape: tuple[int, int, int]
+    voxel_size: Triple
+    center: Triple
+
+    def __init__(
+        self,
+        shape: int | Sequence[int],
+        voxel_size: float | Sequence[float],
+        center: float | Sequence[float] = (0.0, 0.0, 0.0),
+    ) -> None:
+        object.__setattr__(self, "shape", checks.per_axis("shape", shape, _AXES, checks.whole))
+        object.__setattr__(self, "voxel_size", checks.per_axis("voxel_size", voxel_size, _AXES, checks.positive))
+        object.__setattr__(self, "center", checks.per_axis("center", center, _AXES, checks.finite))
+
+    @property
+    def size(self) -> int:
+        """The number of voxels."""
+        return math.prod(self.shape)
+
+    @property
+    def origin(self) -> Triple:
+        """The (z, y, x) position of the centre of voxel (0, 0, 0)."""
+        axes = zip(self.center, self.shape, self.voxel_size, strict=True)
+        return cast(Triple, tuple(center - (n - 1) / 2 * step for center, n, step in axes))
+
+    def coordinates(self) -> tuple[np.ndarray, ...]:
+        """The z, y and x positions of the voxel centres, one 1-D array for each axis."""
+        axes = zip(self.origin, self.shape, self.voxel_size, strict=True)
+        return tuple(first + step * np.arange(n) for first, n, step in axes)

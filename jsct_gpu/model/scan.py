@@ -1,0 +1,115 @@
+"""A measured or simulated scan."""
+
+from __future__ import annotations
+
+import os
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from . import checks
+from .errors import InputError, warn
+from .geometry import Geometry
+
+
+class Scan:
+    """Photon counts as (view, row, column), the counts with nothing in the beam, and the geometry.
+
+    `blank` (I0) and `mask` broadcast to `counts`. Rays where `mask` is True are left out, and so are those with a
+    NaN or infinite count or without a positive blank. Negative counts become 0.
+
+    The attributes are read-only NumPy copies: `counts` and `blank` are finite float32, and `blank` and `mask`
+    (None if no ray is left out) have three axes, of length 1 where they do not vary.
+    """
+
+    def __init__(
+        self, counts: ArrayLike, blank: ArrayLike, geometry: Geometry, *, mask: ArrayLike | None = None
+    ) -> None:
+        self.geometry = checks.instance("geometry", geometry, Geometry)
+        self._cuda_index = checks.cuda_index(counts)
+        given = checks.host_array("counts", counts)
+        _check_shape(given.shape, geometry.shape)
+        checks.require_host_memory("the scan", 7 * given.size, "Bin it, or read fewer views or rows.")
+        with np.errstate(over="ignore"):
+            self.counts = np.array(given, dtype=np.float32, order="C")
+            self.blank = _broadcastable("blank", blank, geometry.shape).astype(np.float32, order="C")
+        chosen = None if mask is None else _broadcastable("mask", mask, geometry.shape).astype(bool, order="C")
+        self.mask = self._leave_out_bad_rays(chosen)
+        self._refuse_line_integrals()
+        np.maximum(self.counts, 0, out=self.counts)
+        for array in (self.counts, self.blank, self.mask):
+            if array is not None:
+                array.flags.writeable = False
+
+    @classmethod
+    def from_line_integrals(
+        cls, line_integrals: ArrayLike, geometry: Geometry, *, blank: ArrayLike = 1e5, mask: ArrayLike | None = None
+    ) -> Scan:
+        """A scan from `-log(counts / blank)`. `blank` sets the dose that an explicit penalty is weighed against."""
+        integrals = checks.host_array("line_integrals", line_integrals)
+        _check_shape(integrals.shape, checks.instance("geometry", geometry, Geometry).shape)
+        usable = integrals[np.isfinite(integrals)]
+        if usable.size and (typical := np.median(usable)) > 50:
+            raise InputError(
+                f"line_integrals has a median of {typical:g}; expected values of about 0 to 10. "
+                "If these are counts, give them as counts"
+            )
+        with np.errstate(over="ignore"):
+            counts = _broadcastable("blank", blank, geometry.shape) * np.exp(-integrals.astype(np.float32))
+        scan = cls(counts, blank, geometry, mask=mask)
+        scan._cuda_index = checks.cuda_index(line_integrals)
+        return scan
+
+    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Writes the scan as HDF5, whole or not at all."""
+        from ..io import save_scan
+
+        save_scan(self, path, overwrite=overwrite)
+
+    def __repr__(self) -> str:
+        return f"<Scan of {self.geometry!r}>"
+
+    def _leave_out_bad_rays(self, mask: np.ndarray | None) -> np.ndarray | None:
+        bad = ~(np.isfinite(self.blank) & (self.blank > 0))
+        if bad.all():
+            raise InputError("blank has no finite value above 0; expected the counts with nothing in the beam (I0)")
+        self.blank[bad] = 0
+        unreadable = ~np.isfinite(self.counts)
+        if unreadable.any():
+            self.counts[unreadable] = 0
+            bad = bad | unreadable
+        unexpected, left_out = (bad, bad) if mask is None else (bad & ~mask, bad | mask)
+        if left_out.all():
+            raise InputError("no ray is left: every count is NaN, infinite or masked")
+        if count := np.count_nonzero(unexpected) * (self.counts.size // unexpected.size):
+            warn(f"{count} of {self.counts.size} rays are left out: a NaN or infinite count, or no positive blank")
+        return left_out if left_out.any() else None
+
+    def _refuse_line_integrals(self) -> None:
+        highest, blank = float(self.counts.max()), float(self.blank.max())
+        if 0 < highest < 30 and blank > 100 * highest and np.any(self.counts % 1):
+            raise InputError(
+                f"counts reach only {highest:.3g} against a blank of {blank:g}, and are not whole numbers: they look "
+                "like line integrals or transmissions. Use Scan.from_line_integrals (--line-integrals) for line "
+                "integrals, or a blank of 1 for transmissions"
+            )
+
+
+def _check_shape(found: tuple[int, ...], expected: tuple[int, int, int]) -> None:
+    if found == expected:
+        return
+    message = f"counts has shape {found}; the geometry expects {expected}, as (view, row, column)"
+    if sorted(found) == sorted(expected):
+        message += ". Transpose the axes into that order"
+    elif found[1:] == expected[1:]:
+        message += f": there are {found[0]} frames and {expected[0]} angles"
+    raise InputError(message)
+
+
+def _broadcastable(name: str, value: ArrayLike, shape: tuple[int, int, int]) -> np.ndarray:
+    array = checks.host_array(name, value)
+    padded = (1,) * (3 - array.ndim) + array.shape
+    if len(padded) != 3 or any(n not in (1, full) for n, full in zip(padded, shape, strict=True)):
+        raise InputError(f"{name} has shape {array.shape}, which does not broadcast to the counts' {shape}")
+    array = array.reshape(padded)
+    return array[tuple(slice(None) if stride else slice(1) for stride in array.strides)]

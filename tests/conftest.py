@@ -1,0 +1,26 @@
+from pathlib import Path
+
+import pytest
+
+MEASURED = Path(__file__).resolve().parents[2] / "shared" / "data"
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("gpu"):
+        from jsct_gpu.devices.discovery import cuda_problem
+
+        if problem := cuda_problem():
+            pytest.skip(f"no CUDA device: {problem}")
+
+
+@pytest.fixture(params=["cpu", pytest.param("cuda", marks=pytest.mark.gpu)])
+def device(request):
+    return request.param
+
+
+@pytest.fixture
+def measured():
+    """The folder of public measured scans, which is not part of the project."""
+    if not MEASURED.is_dir():
+        pytest.skip(f"the measured scans are not in {MEASURED}")
+    return MEASURED
