@@ -69,7 +69,7 @@ def test_presets_scan_their_whole_grid(preset, scanner):
 def test_view_fraction_thins_the_directions(scanner, directions):
     geometry = preset_geometry("medium", scanner=scanner, view_fraction=0.25)
     assert geometry.shape == (1024, 8, 300)
-    assert len(np.unique(np.round(np.degrees(view_angles(geometry))) % 360)) == directions
+    assert len(np.unique(np.round(view_angles(geometry) * 512 / np.pi) % 1024)) == directions
 
 
 @pytest.mark.parametrize(
