@@ -1,0 +1,1 @@
+"""What differs between CuPy and Numba: arrays, voxel updates and memory."""

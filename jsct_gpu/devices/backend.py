@@ -1,0 +1,142 @@
+"""The operations that algorithms ask of a device."""
+
+from abc import ABC, abstractmethod
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from enum import IntEnum, IntFlag
+from types import ModuleType
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..model.grid import Grid
+
+Array = Any  # float32, NumPy's or CuPy's
+
+
+class TableUse(IntFlag):
+    """What a new residual does with the table that holds each ray's last one."""
+
+    NONE = 0
+    SUBTRACT = 1  # pass on the new residual less the table's
+    STORE = 2
+    SWAP = 3  # both
+
+
+class Solver(IntEnum):
+    """How a voxel's Jensen surrogate is minimized. kernels/voxels.cu has the same numbers."""
+
+    CLOSED_FORM = 0
+    FIXED_TRUST_REGION = 1
+    TRUST_REGION = 2
+
+
+class RayBlock(NamedTuple):
+    """The data of some views, each (view, row, column). `blank` may have one view that serves for all."""
+
+    counts: Array
+    blank: Array
+    table: Array | None
+
+
+@dataclass(frozen=True)
+class Prior:
+    """A penalty with every value chosen."""
+
+    strength: float
+    delta: float
+    neighbors: int
+
+
+class Backend(ABC):
+    """One device, working on one grid. A volume is a flat array in an order of the backend's choosing.
+
+    The steps share a convention. `fresh` holds what was just backprojected, and they clear it. With a running sum
+    `total`, they add `fresh` to it and use the sum; without one they use `fresh` alone. Either is the
+    backprojection of residuals q - d, the negative of the data term's gradient.
+    """
+
+    name: str
+    xp: ModuleType
+    grid: Grid
+    volume_size: int
+
+    def new_volume(self) -> Array:
+        return self.xp.zeros(self.volume_size, np.float32)
+
+    @abstractmethod
+    def active(self) -> AbstractContextManager[Any]:
+        """All other methods are called within this context."""
+
+    @abstractmethod
+    def shaped(self, volume: Array) -> Array:
+        """A (z, y, x) view of a volume."""
+
+    @abstractmethod
+    def write_volume(self, values: np.ndarray, volume: Array) -> None:
+        """Copies a (z, y, x) host array into a volume."""
+
+    @abstractmethod
+    def read_volume(self, volume: Array) -> np.ndarray:
+        """A volume as a new (z, y, x) host array."""
+
+    @abstractmethod
+    def upload(self, values: np.ndarray, target: Array) -> None: ...
+
+    @abstractmethod
+    def download(self, values: Array) -> np.ndarray:
+        """`values` on the host; it may be the same array."""
+
+    @abstractmethod
+    def residuals(self, rays: Array, block: RayBlock, use: TableUse) -> None:
+        """Beer's law: turns line integrals l, in place, into residuals `blank * exp(-l) - counts`."""
+
+    @abstractmethod
+    def jensen_step(
+        self, x: Array, out: Array, b: Array, total: Array | None, fresh: Array, z: float, prior: Prior, solver: Solver
+    ) -> None:
+        """Minimizes each voxel's surrogate about `x`. `b` is the backprojection of the counts."""
+
+    @abstractmethod
+    def gradient_step(
+        self, x: Array, out: Array, total: Array | None, fresh: Array, lipschitz: float, prior: Prior
+    ) -> None:
+        """A projected gradient step of length 1 / lipschitz."""
+
+    @abstractmethod
+    def momentum_step(
+        self, volumes: "MomentumVolumes", gain: float, step: float, momentum: float, prior: Prior
+    ) -> None:
+        """A projected step from `ahead`, scaled by the curvature, for the residuals `anchor + gain * fresh`.
+
+        Writes the new iterate over `x` and its extrapolation to `out`, and clears `fresh`.
+        """
+
+    @abstractmethod
+    def add_roughness_product(self, x: Array, out: Array, scale: float, neighbors: int) -> None:
+        """out += scale * C^T C x, with C the unweighted differences between neighbours, each pair once."""
+
+    @abstractmethod
+    def add_data_term(self, integrals: Array, block: RayBlock, sums: Array) -> None:
+        """sums[0] += sum(counts * l + blank * exp(-l)), in float64."""
+
+    @abstractmethod
+    def add_penalty(self, x: Array, prior: Prior, sums: Array) -> None:
+        """sums[0] += the penalty with its strength, in float64."""
+
+    @abstractmethod
+    def squares(self, x: Array, other: Array) -> tuple[float, float]:
+        """The sums of (x - other)**2 and of x**2, in float64."""
+
+    @abstractmethod
+    def largest(self, values: Array) -> float:
+        """The largest of some non-negative values."""
+
+
+class MomentumVolumes(NamedTuple):
+    x: Array
+    ahead: Array
+    out: Array
+    anchor: Array
+    fresh: Array
+    curvature: Array

@@ -1,0 +1,165 @@
+"""The CPU backend. Its volumes are (y, x, z), so that the rows of a detector column fill the vector lanes."""
+
+import math
+from contextlib import AbstractContextManager, nullcontext
+from functools import lru_cache, partial
+from typing import Any
+
+import numpy as np
+
+from ..model.grid import Grid
+from . import cpu_voxels
+from .backend import Array, Backend, MomentumVolumes, Prior, RayBlock, Solver, TableUse
+from .cpu_runtime import kernel, run_ranges
+from .cpu_solvers import PAIR
+from .simd import WIDTH, exp_and_expm1, load, store, transpose
+
+_NOTHING = np.zeros(0, np.float32)
+_SUM_STEP = 1 << 13  # fixed, so that sums round the same on any number of threads
+_CACHE_LINE = 64
+_SUBTRACT, _STORE, _SWAP = int(TableUse.SUBTRACT), int(TableUse.STORE), int(TableUse.SWAP)
+_stencil = lru_cache(maxsize=8)(cpu_voxels.stencil)
+
+
+class CpuBackend(Backend):
+    name = "cpu"
+    xp = np
+
+    def __init__(self, grid: Grid) -> None:
+        self.grid = grid
+        self._groups = -(-grid.size // WIDTH)
+        self.volume_size = self._groups * WIDTH
+
+    def new_volume(self) -> Array:
+        room = np.zeros(self.volume_size + _CACHE_LINE // 4, np.float32)
+        return room[-room.ctypes.data % _CACHE_LINE // 4 :][: self.volume_size]
+
+    def active(self) -> AbstractContextManager[Any]:
+        return nullcontext()
+
+    def shaped(self, volume: Array) -> Array:
+        nz, ny, nx = self.grid.shape
+        return volume[: self.grid.size].reshape(ny, nx, nz).transpose(2, 0, 1)
+
+    def write_volume(self, values: np.ndarray, volume: Array) -> None:
+        source = np.require(values, np.float32, ["C", "A", "W"]).reshape(self.grid.shape[0], -1)
+        _transposed_copy(source, volume[: self.grid.size].reshape(source.shape[::-1]))
+
+    def read_volume(self, volume: Array) -> np.ndarray:
+        nz, values = self.grid.shape[0], np.empty(self.grid.shape, np.float32)
+        _transposed_copy(volume[: self.grid.size].reshape(-1, nz), values.reshape(nz, -1))
+        return values
+
+    def upload(self, values: np.ndarray, target: Array) -> None:
+        target[...] = values
+
+    def download(self, values: Array) -> np.ndarray:
+        return values
+
+    def residuals(self, rays: Array, block: RayBlock, use: TableUse) -> None:
+        table = rays if block.table is None else block.table
+        arrays = [array.reshape(len(array), -1) for array in (rays, block.counts, block.blank, table)]
+        run_ranges(partial(_residuals, *arrays, int(use)), len(rays), work=rays.size)
+
+    def jensen_step(
+        self, x: Array, out: Array, b: Array, total: Array | None, fresh: Array, z: float, prior: Prior, solver: Solver
+    ) -> None:
+        volumes = x, out, b, _NOTHING if total is None else total, fresh
+        if solver is Solver.CLOSED_FORM:
+            run_ranges(partial(cpu_voxels.closed_form_step, *volumes, z), self._groups, work=4 * self.volume_size)
+            return
+        step = cpu_voxels.trust_region_step if solver is Solver.TRUST_REGION else cpu_voxels.fixed_region_step
+        weight_sum = float(_stencil(self.grid, prior.neighbors, prior.strength).weights.max(axis=1).sum())
+        self._over_voxels(partial(step, *volumes, (z, prior.delta, weight_sum)), prior)
+
+    def gradient_step(
+        self, x: Array, out: Array, total: Array | None, fresh: Array, lipschitz: float, prior: Prior
+    ) -> None:
+        volumes = x, out, _NOTHING if total is None else total, fresh
+        self._over_voxels(partial(cpu_voxels.gradient_step, *volumes, (lipschitz, prior.delta)), prior)
+
+    def momentum_step(self, volumes: MomentumVolumes, gain: float, step: float, momentum: float, prior: Prior) -> None:
+        terms = float(gain), float(step), float(momentum), prior.delta
+        self._over_voxels(partial(cpu_voxels.momentum_step, tuple(volumes), terms), prior)
+
+    def add_roughness_product(self, x: Array, out: Array, scale: float, neighbors: int) -> None:
+        self._over_voxels(partial(cpu_voxels.add_roughness_product, x, out, scale), Prior(1.0, 1.0, neighbors))
+
+    def add_data_term(self, integrals: Array, block: RayBlock, sums: Array) -> None:
+        arrays = [array.reshape(len(array), -1) for array in (integrals, block.counts, block.blank)]
+        step = -(-_SUM_STEP * WIDTH // arrays[0].shape[1])
+        sums[0] += sum(run_ranges(partial(_data_term, *arrays), len(integrals), work=8 * integrals.size, step=step))
+
+    def add_penalty(self, x: Array, prior: Prior, sums: Array) -> None:
+        sums[0] += sum(self._over_voxels(partial(cpu_voxels.penalty_sum, x, prior.delta), prior, _SUM_STEP))
+
+    def squares(self, x: Array, other: Array) -> tuple[float, float]:
+        parts = run_ranges(partial(cpu_voxels.squares, x, other), self._groups, work=self.volume_size, step=_SUM_STEP)
+        return sum(part[0] for part in parts), sum(part[1] for part in parts)
+
+    def largest(self, values: Array) -> float:
+        return float(values.max())
+
+    def _over_voxels(self, function: Any, prior: Prior, step: int | None = None) -> list[Any]:
+        stencil = _stencil(self.grid, prior.neighbors, prior.strength)
+
+        def task(start: int, stop: int) -> Any:
+            return function(stencil, np.empty(len(stencil.jumps) * PAIR, np.float32), start, stop)
+
+        return run_ranges(task, self._groups, work=4 * self.volume_size, step=step)
+
+
+def _transposed_copy(source: np.ndarray, target: np.ndarray) -> None:
+    def task(start: int, stop: int) -> None:
+        _transpose_strips(source, target, np.empty(2 * WIDTH * WIDTH, np.float32), start, stop)
+
+    run_ranges(task, -(-max(source.shape) // WIDTH), work=source.size)
+
+
+@kernel
+def _transpose_strips(source: np.ndarray, target: np.ndarray, tile: np.ndarray, start: int, stop: int) -> None:
+    """Strips are eight wide, and counted along the longer axis."""
+    rows, columns = source.shape
+    for strip in range(start * WIDTH, stop * WIDTH, WIDTH):
+        for other in range(0, min(rows, columns), WIDTH):
+            r, c = (strip, other) if rows >= columns else (other, strip)
+            if r + WIDTH <= rows and c + WIDTH <= columns:
+                for k in range(WIDTH):
+                    store(tile, k * WIDTH, load(source, (r + k) * columns + c))
+                transpose(tile, 0, tile, WIDTH * WIDTH)
+                for k in range(WIDTH):
+                    store(target, (c + k) * rows + r, load(tile, (WIDTH + k) * WIDTH))
+            else:
+                for i in range(r, min(r + WIDTH, rows)):
+                    for j in range(c, min(c + WIDTH, columns)):
+                        target[j, i] = source[i, j]
+
+
+@kernel
+def _residuals(rays: Any, counts: Any, blank: Any, table: Any, use: int, start: int, stop: int) -> None:
+    size = rays.shape[1]
+    for v in range(start, stop):
+        line, measured, incident, last = rays[v], counts[v], blank[v % len(blank)], table[v]
+        for i in range(0, size - WIDTH + 1, WIDTH):
+            store(line, i, load(incident, i) * exp_and_expm1(-load(line, i))[0] - load(measured, i))
+        for i in range(size - size % WIDTH, size):
+            line[i] = incident[i] * math.exp(min(-line[i], 80.0)) - measured[i]
+        if use == _SUBTRACT:
+            for i in range(size):
+                line[i] -= last[i]
+        elif use == _STORE:
+            for i in range(size):
+                last[i] = line[i]
+        elif use == _SWAP:
+            for i in range(size):
+                line[i], last[i] = line[i] - last[i], line[i]
+
+
+@kernel
+def _data_term(integrals: Any, counts: Any, blank: Any, start: int, stop: int) -> float:
+    total = 0.0
+    for v in range(start, stop):
+        for i in range(integrals.shape[1]):
+            line = np.float64(integrals[v, i])
+            total += counts[v, i] * line + blank[v % len(blank), i] * math.exp(-line)
+    return total

@@ -1,0 +1,78 @@
+"""Compiling CPU kernels, and running them on threads.
+
+Kernels release the GIL and run on a plain thread pool. Unlike Numba's own threading layers, that is safe both
+under concurrent callers and after a fork.
+"""
+
+import os
+import threading
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor, wait
+from typing import Any
+
+import numba
+
+# Reference counting is off: atomic counts on shared arrays would serialize the threads. So kernels cannot allocate.
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}, "_nrt": False}
+_SMALLEST_SHARED_WORK = 200_000  # rough operations; below this, waking a thread costs more than it saves
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """Compiles on first use, and caches the machine code on disk where there is a place for it."""
+    try:
+        return numba.njit(cache=True, **_OPTIONS)(function)
+    except RuntimeError:  # no writable cache folder
+        return numba.njit(**_OPTIONS)(function)
+
+
+def inlined(function: Callable[..., Any]) -> Any:
+    """A part of a kernel."""
+    return numba.njit(forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+
+
+def thread_count() -> int:
+    """Follows NUMBA_NUM_THREADS and numba.set_num_threads."""
+    return int(numba.get_num_threads())
+
+
+def _new_pool() -> None:
+    global _pool
+    _pool = ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="jsct")
+
+
+_pool: ThreadPoolExecutor
+_new_pool()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_new_pool)
+
+
+def run_ranges(task: Callable[[int, int], Any], count: int, *, work: float, step: int | None = None) -> list[Any]:
+    """Calls `task(start, stop)` over ranges that cover `count` items, and returns the results in order.
+
+    A given `step` fixes the ranges, and so the rounding of a sum, whatever the number of threads.
+    """
+    threads = 1 if work < _SMALLEST_SHARED_WORK else thread_count()
+    step = step or max(-(-count // (1 if threads == 1 else 4 * threads)), 1)
+    starts = range(0, count, step)
+    results: list[Any] = [None] * len(starts)
+    waiting, lock = list(enumerate(starts))[::-1], threading.Lock()
+
+    def drain() -> None:
+        while True:
+            with lock:
+                if not waiting:
+                    return
+                index, start = waiting.pop()
+            results[index] = task(start, min(start + step, count))
+
+    helpers = [_pool.submit(drain) for _ in range(min(threads, len(starts)) - 1)]
+    try:
+        drain()
+    finally:
+        with lock:
+            waiting.clear()
+        started = [helper for helper in helpers if not helper.cancel()]
+        wait(started)
+    for helper in started:
+        helper.result()
+    return results

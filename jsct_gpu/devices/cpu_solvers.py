@@ -1,0 +1,132 @@
+"""One voxel's Jensen surrogate, minimized over its step t. docs/method.md derives the solvers.
+
+Its slope is  b - b_hat exp(-Z t) + sum(w psi'(2 t + d))  with b_hat = b + g, psi'(u) = u / (1 + |u| / delta), and d
+and w a neighbour's difference and its weight times the strength. kernels/solvers.cuh is the same for CUDA.
+`near` holds, for eight voxels, each neighbour's differences and then its weights.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from .cpu_runtime import inlined
+from .simd import WIDTH, absolute, any_lane, exp_and_expm1, load, log_ratio, maximum, minimum, splat, where
+
+TOLERANCE = 2e-4  # of the step
+MOST_STEPS = 100
+LONGEST_EXPONENT = 40.0  # past this, exp(-Z t) is nothing beside any penalty
+PAIR = 2 * WIDTH
+
+
+@inlined
+def closed_form(b: Any, g: Any, z: float) -> Any:
+    """The step with no penalty. Where no photon arrived it has no end, so take one Newton step."""
+    b_hat = b + g
+    step = where(b_hat > 0.0, log_ratio(b_hat, b, g) * (1 / z), -np.inf)
+    return where(b > 0.0, step, where(g > 0.0, 1 / z, 0.0))
+
+
+@inlined
+def _penalty_derivatives(t: Any, near: np.ndarray, inverse_delta: float) -> tuple[Any, Any]:
+    slope = curvature = splat(0.0)
+    for n in range(0, len(near), PAIR):
+        u = t + t + load(near, n)
+        damping = 1.0 / (1.0 + absolute(u) * inverse_delta)
+        weighted = load(near, n + WIDTH) * damping
+        slope += weighted * u
+        curvature += weighted * damping
+    return slope, curvature + curvature
+
+
+@inlined
+def fixed_trust_region(x: Any, b: Any, g: Any, z: float, near: Any, inverse_delta: float, weight_sum: float) -> Any:
+    """Newton's method inside an interval that is known beforehand to hold the minimizer."""
+    b_hat = b + g
+    pull, penalty_curvature = _penalty_derivatives(splat(0.0), near, inverse_delta)
+    slope = pull - g
+    sign = where(slope > 0.0, -1.0, 1.0)  # from here on, distances run downhill from t = 0
+    floor_at = where(slope > 0.0, x, np.inf)
+    active = (absolute(slope) > 0.0) & (floor_at > 0.0)
+    if not any_lane(active):
+        return splat(0.0)
+
+    # The penalty's slope only grows along the way, so holding it at `pull` bounds the step.
+    held = b + pull
+    bounded = (held > 0.0) & (b_hat > 0.0)
+    outer = absolute(log_ratio(b_hat, held, -slope)) * (1.5 / z)
+    if any_lane(active & ~bounded):
+        midpoint = splat(0.0)
+        for n in range(0, len(near), PAIR):
+            midpoint = maximum(load(near, n) * -0.5, midpoint)
+        outer = where(bounded, outer, where(slope > 0.0, x + x, midpoint + LONGEST_EXPONENT / z))
+
+    inner = distance = result = splat(0.0)
+    data_curvature, downhill = b_hat * z, absolute(slope)
+    sharpest = 8 * weight_sum * inverse_delta  # bounds the penalty's third derivative
+    for _ in range(MOST_STEPS):
+        curvature = data_curvature + penalty_curvature
+        newton = downhill / curvature
+        trial = distance + newton
+        bending = (data_curvature * z + sharpest) * absolute(newton)
+        settled = (bending < curvature * 0.2) & (bending * absolute(newton) < curvature * trial * TOLERANCE)
+        result = where(active, where(settled, trial, inner), result)
+        active = active & ~settled & (outer - inner > inner * TOLERANCE) & (inner < floor_at)
+        if not any_lane(active):
+            break
+        # A least step carries the trial past a kink, so that the interval closes from both sides.
+        least = distance * (TOLERANCE / 2)
+        trial = where(downhill > 0.0, maximum(trial, distance + least), minimum(trial, distance - least))
+        distance = where((trial > inner) & (trial < outer), trial, (inner + outer) * 0.5)
+
+        t = sign * distance
+        decay, decay_less_one = exp_and_expm1(minimum(t * -z, LONGEST_EXPONENT))
+        pull, penalty_curvature = _penalty_derivatives(t, near, inverse_delta)
+        # Each form of the data slope cancels where the other is exact.
+        downhill = sign * (where(decay < 0.5, b_hat * decay - b, g + b_hat * decay_less_one) - pull)
+        data_curvature = b_hat * z * decay
+        inner, outer = where(downhill >= 0.0, distance, inner), where(downhill > 0.0, outer, distance)
+    return sign * result
+
+
+@inlined
+def _surrogate(
+    t: float, b: float, g: float, z: float, near: Any, lane: int, delta: float
+) -> tuple[float, float, float]:
+    """The surrogate less its value at 0, and its first two derivatives."""
+    b_hat, less_one = b + g, math.expm1(min(-z * t, 500.0))
+    value, slope, curvature = b * t + b_hat * less_one / z, -g - b_hat * less_one, z * b_hat * (less_one + 1)
+    for n in range(lane, len(near), PAIR):
+        before, weight = np.float64(near[n]), np.float64(near[n + WIDTH])
+        u = 2 * t + before
+        growth, damping = abs(u) - abs(before), delta / (delta + abs(u))
+        value += weight / 2 * delta * (growth - delta * math.log1p(growth / (delta + abs(before))))
+        slope += weight * u * damping
+        curvature += 2 * weight * damping**2
+    return value, slope, curvature
+
+
+@inlined
+def trust_region(
+    x: float, b: float, g: float, z: float, near: Any, lane: int, delta: float, weight_sum: float
+) -> float:
+    """Newton's method with the classic ratio test, in float64: float32 cannot resolve the test's differences."""
+    t, radius = 0.0, 1 / z
+    value, slope, curvature = _surrogate(t, b, g, z, near, lane, delta)
+    for _ in range(3 * MOST_STEPS):
+        if slope == 0 or radius < 1e-2 * TOLERANCE * abs(t):
+            break
+        step = max(min(max(-slope / max(curvature, 1e-300), -radius), radius), -x - t)
+        bending = (z * curvature + 8 * weight_sum / delta) * abs(step)
+        if step == 0 or (abs(step) < radius and bending < TOLERANCE * curvature):
+            return t + step
+        trial = _surrogate(t + step, b, g, z, near, lane, delta)
+        ratio = (trial[0] - value) / (step * (slope + curvature * step / 2))
+        if not ratio >= 0.25:
+            radius = abs(step) / 4
+        elif ratio > 0.75 and abs(step) >= radius:
+            radius *= 2
+        if ratio > 0:
+            t += step
+            value, slope, curvature = trial
+    return t

@@ -1,0 +1,192 @@
+"""The CPU's kernels over voxels, eight at a time. Each works on the groups of eight from `start` to `stop`."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..model.grid import Grid
+from ..model.penalty import neighborhood
+from .cpu_runtime import inlined, kernel
+from .cpu_solvers import PAIR, closed_form, fixed_trust_region, trust_region
+from .simd import WIDTH, absolute, load, maximum, splat, store, where
+
+
+class Stencil(NamedTuple):
+    """A neighbourhood in a flat (y, x, z) volume."""
+
+    shape: tuple[int, int, int]  # (y, x, z)
+    steps: np.ndarray  # (neighbour, 3), in that order
+    jumps: np.ndarray  # the same steps in the flat array
+    weights: np.ndarray  # [neighbour, z], cyclic in z, and 0 where the neighbour is past an end
+
+
+def stencil(grid: Grid, neighbors: int, strength: float) -> Stencil:
+    nz, ny, nx = grid.shape
+    offsets, weights = neighborhood(grid, neighbors)
+    if strength == 0:
+        offsets, weights = offsets[:0], weights[:0]
+    z = np.arange(nz + WIDTH) % nz + offsets[:, :1]
+    steps = np.ascontiguousarray(offsets[:, [1, 2, 0]])
+    table = np.where((z >= 0) & (z < nz), strength * weights[:, None], 0).astype(np.float32)
+    return Stencil((ny, nx, nz), steps, steps @ np.array([nx * nz, nz, 1]), table)
+
+
+@inlined
+def _locate(stencil: Stencil, i: int) -> tuple[int, int, int]:
+    """The y, the place within that y, and the z of a flat index."""
+    _, nx, nz = stencil.shape
+    return i // (nx * nz), i % (nx * nz), i % nz
+
+
+@inlined
+def _advance(stencil: Stencil, place: tuple[int, int, int]) -> tuple[int, int, int]:
+    _, nx, nz = stencil.shape
+    y, within, z = place[0], place[1] + WIDTH, place[2] + WIDTH
+    while within >= nx * nz:
+        y, within = y + 1, within - nx * nz
+    while z >= nz:
+        z -= nz
+    return y, within, z
+
+
+@inlined
+def _gather(x: np.ndarray, i: int, place: tuple[int, int, int], stencil: Stencil, near: np.ndarray) -> None:
+    """Fills `near` with each neighbour's differences and weights, for the eight voxels from `i`."""
+    ny, nx, nz = stencil.shape
+    y, within, z = place
+    if 0 < y < ny - 1 and nz < within < (nx - 1) * nz - WIDTH:
+        for n in range(len(stencil.jumps)):
+            store(near, n * PAIR, load(x, i) - load(x, i + stencil.jumps[n]))
+            store(near, n * PAIR + WIDTH, load(stencil.weights, n * (nz + WIDTH) + z))
+        return
+    for lane in range(WIDTH):
+        while within >= nx * nz:
+            y, within = y + 1, within - nx * nz
+        for n in range(len(stencil.jumps)):
+            inside = y < ny and 0 <= y + stencil.steps[n, 0] < ny and 0 <= within + stencil.steps[n, 1] * nz < nx * nz
+            weight = stencil.weights[n, z + lane] if inside else np.float32(0)
+            near[n * PAIR + lane] = x[i + lane] - x[i + lane + stencil.jumps[n]] if weight > 0 else 0
+            near[n * PAIR + WIDTH + lane] = weight
+        within += 1
+
+
+@inlined
+def _take_residuals(total: np.ndarray, fresh: np.ndarray, i: int) -> Any:
+    """An empty `total` stands for no running sum."""
+    g = load(fresh, i)
+    store(fresh, i, 0.0)
+    if len(total):
+        g += load(total, i)
+        store(total, i, g)
+    return g
+
+
+@inlined
+def _penalty_gradient(near: np.ndarray, inverse_delta: float) -> tuple[Any, Any]:
+    """The gradient, and the curvature of the separable parabola that touches the penalty from above."""
+    slope = curvature = splat(0.0)
+    for n in range(0, len(near), PAIR):
+        weighted = load(near, n + WIDTH) / (1.0 + absolute(load(near, n)) * inverse_delta)
+        slope += weighted * load(near, n)
+        curvature += weighted
+    return slope, curvature + curvature
+
+
+@kernel
+def closed_form_step(x: Any, out: Any, b: Any, total: Any, fresh: Any, z: float, start: int, stop: int) -> None:
+    for i in range(start * WIDTH, stop * WIDTH, WIDTH):
+        g = maximum(-load(b, i), _take_residuals(total, fresh, i))
+        store(out, i, maximum(0.0, load(x, i) + closed_form(load(b, i), g, z)) + g * 0.0)  # keeps a NaN visible
+
+
+@kernel
+def fixed_region_step(
+    x: Any, out: Any, b: Any, total: Any, fresh: Any, terms: tuple, stencil: Stencil, near: Any, start: int, stop: int
+) -> None:
+    z, delta, weight_sum = terms
+    place = _locate(stencil, start * WIDTH)
+    for i in range(start * WIDTH, stop * WIDTH, WIDTH):
+        _gather(x, i, place, stencil, near)
+        g = maximum(-load(b, i), _take_residuals(total, fresh, i))
+        step = fixed_trust_region(load(x, i), load(b, i), g, z, near, 1 / delta, weight_sum)
+        store(out, i, maximum(0.0, load(x, i) + step) + g * 0.0)
+        place = _advance(stencil, place)
+
+
+@kernel
+def trust_region_step(
+    x: Any, out: Any, b: Any, total: Any, fresh: Any, terms: tuple, stencil: Stencil, near: Any, start: int, stop: int
+) -> None:
+    z, delta, weight_sum = terms
+    for i in range(start * WIDTH, stop * WIDTH, WIDTH):
+        _gather(x, i, _locate(stencil, i), stencil, near)
+        store(out, i, maximum(-load(b, i), _take_residuals(total, fresh, i)))
+        for lane in range(WIDTH):
+            here, g = np.float64(x[i + lane]), np.float64(out[i + lane])
+            step = trust_region(here, np.float64(b[i + lane]), g, z, near, lane, delta, weight_sum)
+            out[i + lane] = max(here + step, 0.0) + g * 0.0
+
+
+@kernel
+def gradient_step(
+    x: Any, out: Any, total: Any, fresh: Any, terms: tuple, stencil: Stencil, near: Any, start: int, stop: int
+) -> None:
+    lipschitz, delta = terms
+    place = _locate(stencil, start * WIDTH)
+    for i in range(start * WIDTH, stop * WIDTH, WIDTH):
+        _gather(x, i, place, stencil, near)
+        downhill = _take_residuals(total, fresh, i) - _penalty_gradient(near, 1 / delta)[0]
+        store(out, i, maximum(0.0, load(x, i) + downhill * (1 / lipschitz)))
+        place = _advance(stencil, place)
+
+
+@kernel
+def momentum_step(volumes: tuple, terms: tuple, stencil: Stencil, near: Any, start: int, stop: int) -> None:
+    x, ahead, out, anchor, fresh, data_curvature = volumes
+    gain, step, momentum, delta = terms
+    place = _locate(stencil, start * WIDTH)
+    for i in range(start * WIDTH, stop * WIDTH, WIDTH):
+        _gather(ahead, i, place, stencil, near)
+        slope, curvature = _penalty_gradient(near, 1 / delta)
+        curvature += load(data_curvature, i)
+        downhill = load(anchor, i) + load(fresh, i) * gain - slope
+        new = maximum(0.0, load(ahead, i) + where(curvature > 0.0, downhill * step / curvature, 0.0))
+        store(out, i, new + (new - load(x, i)) * momentum)
+        store(x, i, new)
+        store(fresh, i, 0.0)
+        place = _advance(stencil, place)
+
+
+@kernel
+def add_roughness_product(x: Any, out: Any, scale: float, stencil: Stencil, near: Any, start: int, stop: int) -> None:
+    for i in range(start * WIDTH, stop * WIDTH, WIDTH):
+        _gather(x, i, _locate(stencil, i), stencil, near)
+        product = splat(0.0)
+        for n in range(0, len(near), PAIR):
+            product += where(load(near, n + WIDTH) > 0.0, load(near, n), 0.0)
+        store(out, i, load(out, i) + product * scale)
+
+
+@kernel
+def penalty_sum(x: Any, delta: float, stencil: Stencil, near: Any, start: int, stop: int) -> float:
+    total = 0.0
+    place = _locate(stencil, start * WIDTH)
+    for i in range(start * WIDTH, stop * WIDTH, WIDTH):
+        _gather(x, i, place, stencil, near)
+        for n in range(0, len(near) // 2, PAIR):  # the second half has the same pairs from their other ends
+            for lane in range(n, n + WIDTH):
+                if near[lane] != 0:
+                    ratio = abs(np.float64(near[lane])) / delta
+                    total += near[lane + WIDTH] * (ratio - math.log1p(ratio))
+        place = _advance(stencil, place)
+    return total * delta**2
+
+
+@kernel
+def squares(x: np.ndarray, other: np.ndarray, start: int, stop: int) -> tuple[float, float]:
+    change = size = 0.0
+    for i in range(np.uint64(start * WIDTH), np.uint64(stop * WIDTH)):
+        change += np.float64(x[i] - other[i]) ** 2
+        size += np.float64(x[i]) ** 2
+    return change, size

@@ -1,0 +1,109 @@
+"""Finding devices, and saying why CUDA is unusable when it is."""
+
+import logging
+import os
+import re
+from dataclasses import dataclass
+from importlib import import_module
+from importlib.util import find_spec
+from typing import TYPE_CHECKING
+
+from ..model.errors import DeviceError, InputError
+from ..model.grid import Grid
+
+if TYPE_CHECKING:
+    from .backend import Backend
+
+_INSTALL = "Install the cuda extra: pip install '.[cuda]' in the project's folder"
+_log = logging.getLogger("jsct_gpu")
+
+
+@dataclass(frozen=True)
+class CudaInfo:
+    index: int
+    name: str
+    capability: str
+    total_bytes: int
+    free_bytes: int
+
+
+def cpu_threads() -> int:
+    from .cpu_runtime import thread_count
+
+    return thread_count()
+
+
+def cuda_problem() -> str | None:
+    """Why CUDA cannot be used, with the fix; None if it can."""
+    if find_spec("cupy") is None:
+        return f"CuPy is not installed. {_INSTALL}"
+    hidden = os.environ.get("CUDA_VISIBLE_DEVICES") in ("", "-1")
+    no_device = "CUDA_VISIBLE_DEVICES hides every GPU. Unset it" if hidden else "the driver sees no GPU. Try nvidia-smi"
+    try:
+        cupy = import_module("cupy")
+    except Exception as error:  # a broken installation fails in many ways
+        return f"CuPy does not load ({_first_line(error)}). {_INSTALL}"
+    try:
+        if cupy.cuda.runtime.getDeviceCount() == 0:
+            return no_device
+    except Exception as error:
+        if "NoDevice" in str(error):
+            return no_device
+        return (
+            f"no NVIDIA driver for CUDA 12 answers ({_first_line(error)}). Install driver 525 or later; "
+            "in a container, add --gpus all to docker run"
+        )
+    try:
+        cupy.cuda.nvrtc.getVersion()
+    except Exception as error:
+        return f"NVRTC, the kernel compiler, does not load ({_first_line(error)}). {_INSTALL}"
+    return None
+
+
+def astra_problem() -> str | None:
+    """Why ASTRA's projectors cannot be used on a working CUDA device, with the fix; None if they can."""
+    try:
+        astra = import_module("astra")
+    except Exception as error:
+        return f"ASTRA does not load ({_first_line(error)}). {_INSTALL}"
+    if tuple(int(part) for part in re.findall(r"\d+", astra.__version__)[:2]) < (2, 5):
+        return f"ASTRA {astra.__version__} is installed; 2.5 or later is needed. {_INSTALL}"
+    return None
+
+
+def cuda_devices() -> list[CudaInfo]:
+    if cuda_problem():
+        return []
+    cuda, found = import_module("cupy").cuda, []
+    for index in range(cuda.runtime.getDeviceCount()):
+        facts = cuda.runtime.getDeviceProperties(index)
+        free, total = cuda.Device(index).mem_info
+        found.append(CudaInfo(index, facts["name"].decode(), f"{facts['major']}.{facts['minor']}", total, free))
+    return found
+
+
+def open_backend(device: str, grid: Grid, *, preferred_index: int | None = None, announce: bool = True) -> "Backend":
+    """`preferred_index` is the GPU that holds the caller's arrays; otherwise "cuda" is the current one."""
+    match = re.fullmatch(r"auto|cpu|cuda(?::([0-9]{1,4}))?", device) if isinstance(device, str) else None
+    if not match:
+        raise InputError(f"device is {device!r}; expected auto, cpu, cuda or cuda:N")
+    problem = None if device == "cpu" else cuda_problem()
+    if problem and device != "auto":
+        raise DeviceError(f"device is {device!r}, but CUDA is unusable: {problem}. Or use the device cpu")
+    backend: Backend
+    if problem or device == "cpu":
+        from .cpu import CpuBackend
+
+        backend = CpuBackend(grid)
+    else:
+        from .cuda import CudaBackend
+
+        backend = CudaBackend(grid, int(match[1]) if match[1] else preferred_index)
+    if device == "auto" and announce:
+        reason = f"CUDA is unusable: {problem}" if problem else "a GPU is available"
+        _log.info("device auto: using %s, because %s", "the CPU" if problem else backend.name, reason)
+    return backend
+
+
+def _first_line(error: Exception) -> str:
+    return next((line.strip() for line in str(error).splitlines() if any(map(str.isalpha, line))), repr(error))

@@ -1,0 +1,210 @@
+"""Eight float32 lanes as one Numba value, in portable LLVM vector instructions.
+
+LLVM does not vectorize short loops, loops that exit early, or transposes by itself, and the CPU kernels are made
+of those. Arithmetic and comparisons work on lanes, and mix with scalars. Loads and stores take a flat index into a
+contiguous float32 array, and are not bounds-checked.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+from .cpu_runtime import inlined
+
+WIDTH = 8
+_FLOAT, _INT = ir.FloatType(), ir.IntType(32)
+_FLOATS, _INTS, _FLAGS = (ir.VectorType(element, WIDTH) for element in (_FLOAT, _INT, ir.IntType(1)))
+
+
+class _Vector(types.Type):
+    def __init__(self, name: str) -> None:
+        super().__init__(name)
+
+
+_LANES, _MASK = _Vector("Lanes"), _Vector("LaneMask")
+
+
+@register_model(_Vector)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: _Vector) -> None:
+        super().__init__(manager, kind, _FLOATS if kind == _LANES else _FLAGS)
+
+
+def _shuffle(builder: Any, first: Any, second: Any, order: Any) -> Any:
+    return builder.shuffle_vector(first, second, ir.Constant(_INTS, list(order)))
+
+
+def _spread(builder: Any, scalar: Any, kind: ir.VectorType) -> Any:
+    single = builder.insert_element(ir.Constant(kind, ir.Undefined), scalar, _INT(0))
+    return _shuffle(builder, single, single, [0] * WIDTH)
+
+
+def _operands(context: Any, builder: Any, kinds: Any, values: Any) -> list[Any]:
+    """Scalars become lanes, and an array with the index after it becomes an element's address."""
+    operands, pairs = [], iter(zip(kinds, values, strict=True))
+    for kind, value in pairs:
+        if isinstance(kind, types.Array):
+            index_kind, index = next(pairs)
+            start = context.make_array(kind)(context, builder, value).data
+            operands.append(builder.gep(start, [context.cast(builder, index, index_kind, types.intp)], inbounds=True))
+        elif isinstance(kind, _Vector):
+            operands.append(value)
+        else:
+            operands.append(_spread(builder, context.cast(builder, value, kind, types.float32), _FLOATS))
+    return operands
+
+
+def _operation(result: Any, arity: int, emit: Callable[..., Any]) -> Any:
+    """An intrinsic from `emit(builder, *operands)`."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        value = emit(builder, *_operands(context, builder, signature.args, values))
+        return context.get_dummy_value() if result is types.void else value
+
+    typers = (
+        lambda typing: (result(), generate),
+        lambda typing, a: (result(a), generate),
+        lambda typing, a, b: (result(a, b), generate),
+        lambda typing, a, b, c: (result(a, b, c), generate),
+    )
+    return intrinsic(typers[arity])
+
+
+def _llvm(builder: Any, name: str, *operands: Any) -> Any:
+    signature = ir.FunctionType(_FLOATS, [_FLOATS] * len(operands))
+    return builder.call(cgutils.get_or_insert_function(builder.module, signature, f"llvm.{name}.v8f32"), operands)
+
+
+def _pick(builder: Any, comparison: str, first: Any, second: Any) -> Any:
+    return builder.select(builder.fcmp_ordered(comparison, first, second), first, second)
+
+
+def _fold(builder: Any, vector: Any, combine: Callable[[Any, Any], Any]) -> Any:
+    for distance in (4, 2, 1):
+        vector = combine(vector, _shuffle(builder, vector, vector, (i ^ distance for i in range(WIDTH))))
+    return builder.extract_element(vector, _INT(0))
+
+
+def _load(builder: Any, address: Any) -> Any:
+    return builder.load(builder.bitcast(address, _FLOATS.as_pointer()), align=4)
+
+
+def _store(builder: Any, address: Any, vector: Any) -> None:
+    builder.store(vector, builder.bitcast(address, vector.type.as_pointer()), align=4)
+
+
+def _transpose(builder: Any, source: Any, target: Any) -> None:
+    rows = [_load(builder, builder.gep(source, [_INT(WIDTH * i)])) for i in range(WIDTH)]
+    rounds = (
+        (1, (0, 8, 1, 9, 4, 12, 5, 13), (2, 10, 3, 11, 6, 14, 7, 15)),
+        (2, (0, 1, 8, 9, 4, 5, 12, 13), (2, 3, 10, 11, 6, 7, 14, 15)),
+        (4, (0, 1, 2, 3, 8, 9, 10, 11), (4, 5, 6, 7, 12, 13, 14, 15)),
+    )
+    for distance, low, high in rounds:
+        rows = [
+            _shuffle(builder, rows[i & ~distance], rows[i | distance], high if i & distance else low)
+            for i in range(WIDTH)
+        ]
+    for place, row in zip((0, 2, 1, 3, 4, 6, 5, 7), rows, strict=True):
+        _store(builder, builder.gep(target, [_INT(WIDTH * place)]), row)
+
+
+def _power_of_two(builder: Any, exponent: Any) -> Any:
+    biased = builder.add(builder.fptosi(exponent, _INTS), ir.Constant(_INTS, [127] * WIDTH))
+    return builder.bitcast(builder.shl(biased, ir.Constant(_INTS, [23] * WIDTH)), _FLOATS)
+
+
+def _exponent(builder: Any, value: Any) -> Any:
+    biased = builder.lshr(builder.bitcast(value, _INTS), ir.Constant(_INTS, [23] * WIDTH))
+    return builder.sitofp(builder.sub(biased, ir.Constant(_INTS, [127] * WIDTH)), _FLOATS)
+
+
+def _any(builder: Any, mask: Any) -> Any:
+    return builder.icmp_unsigned("!=", builder.bitcast(mask, ir.IntType(WIDTH)), ir.IntType(WIDTH)(0))
+
+
+splat = _operation(_LANES, 1, lambda b, value: value)
+lane_numbers = _operation(_LANES, 0, lambda b: ir.Constant(_FLOATS, [float(i) for i in range(WIDTH)]))
+load = _operation(_LANES, 2, _load)
+store = _operation(types.void, 3, _store)
+store_integers = _operation(types.void, 3, lambda b, address, v: _store(b, address, b.fptosi(v, _INTS)))
+where = _operation(_LANES, 3, lambda b, mask, yes, no: b.select(mask, yes, no))
+# With a NaN in either, minimum and maximum give the second operand.
+minimum = _operation(_LANES, 2, lambda b, x, y: _pick(b, "<", x, y))
+maximum = _operation(_LANES, 2, lambda b, x, y: _pick(b, ">", x, y))
+absolute = _operation(_LANES, 1, lambda b, x: _llvm(b, "fabs", x))
+floor = _operation(_LANES, 1, lambda b, x: _llvm(b, "floor", x))
+sqrt = _operation(_LANES, 1, lambda b, x: _llvm(b, "sqrt", x))
+any_lane = _operation(types.boolean, 1, _any)
+lowest = _operation(types.float32, 1, lambda b, v: _fold(b, v, lambda x, y: _pick(b, "<", x, y)))
+highest = _operation(types.float32, 1, lambda b, v: _fold(b, v, lambda x, y: _pick(b, ">", x, y)))
+total = _operation(types.float32, 1, lambda b, v: _fold(b, v, b.fadd))
+_two_to_the = _operation(_LANES, 1, _power_of_two)
+_binary_exponent = _operation(_LANES, 1, _exponent)
+
+
+@intrinsic
+def transpose(typing: Any, source: Any, start: Any, target: Any, target_start: Any) -> Any:
+    """Transposes 8 x 8 consecutive values from one array into another."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        _transpose(builder, *_operands(context, builder, signature.args, values))
+        return context.get_dummy_value()
+
+    return types.void(source, start, target, target_start), generate
+
+
+def _define_operator(symbols: tuple[Any, ...], result: _Vector, emit: Callable[..., Any], arity: int = 2) -> None:
+    def typed(*kinds: Any) -> Any:
+        return result if any(isinstance(kind, _Vector) for kind in kinds) else None
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return emit(builder, *_operands(context, builder, signature.args, values))
+
+    forms = [(_Vector,)] if arity == 1 else [(_Vector, _Vector), (_Vector, types.Number), (types.Number, _Vector)]
+    for symbol in symbols:
+        type_callable(symbol)(lambda context: (lambda x: typed(x)) if arity == 1 else (lambda x, y: typed(x, y)))
+        for form in forms:
+            lower_builtin(symbol, *form)(lower)
+
+
+_FUSE = ("contract",)
+_define_operator((operator.add, operator.iadd), _LANES, lambda b, x, y: b.fadd(x, y, flags=_FUSE))
+_define_operator((operator.sub, operator.isub), _LANES, lambda b, x, y: b.fsub(x, y, flags=_FUSE))
+_define_operator((operator.mul, operator.imul), _LANES, lambda b, x, y: b.fmul(x, y, flags=_FUSE))
+_define_operator((operator.truediv,), _LANES, lambda b, x, y: b.fdiv(x, y))
+_define_operator((operator.lt,), _MASK, lambda b, x, y: b.fcmp_ordered("<", x, y))
+_define_operator((operator.le,), _MASK, lambda b, x, y: b.fcmp_ordered("<=", x, y))
+_define_operator((operator.gt,), _MASK, lambda b, x, y: b.fcmp_ordered(">", x, y))
+_define_operator((operator.ge,), _MASK, lambda b, x, y: b.fcmp_ordered(">=", x, y))
+_define_operator((operator.and_,), _MASK, lambda b, x, y: b.and_(x, y))
+_define_operator((operator.or_,), _MASK, lambda b, x, y: b.or_(x, y))
+_define_operator((operator.neg,), _LANES, lambda b, x: b.fneg(x), arity=1)
+_define_operator((operator.invert,), _MASK, lambda b, mask: b.not_(mask), arity=1)
+
+
+@inlined
+def exp_and_expm1(x: Any) -> tuple[Any, Any]:
+    """exp(x) and exp(x) - 1, each to float32's relative precision, for x clipped to [-87, 80]."""
+    x = minimum(80.0, maximum(-87.0, x))
+    twos = floor(x * 1.44269504 + 0.5)
+    r = x - twos * 0.693359375 + twos * 2.12194440e-4  # ln 2 in two parts, the first exact in its product
+    series = r + r * r * (1 / 2 + r * (1 / 6 + r * (1 / 24 + r * (1 / 120 + r * (1 / 720 + r * (1 / 5040))))))
+    scale = _two_to_the(twos)
+    return series * scale + scale, series * scale + (scale - 1.0)
+
+
+@inlined
+def log_ratio(top: Any, bottom: Any, difference: Any) -> Any:
+    """log(top / bottom) for positive numbers. `difference`, top - bottom, keeps the precision near 1."""
+    twos = minimum(_binary_exponent(top / bottom * 1.41421356), 126.0)
+    twos = maximum(twos, -126.0)
+    bottom = bottom * _two_to_the(twos)
+    s = where(absolute(twos) < 0.5, difference, top - bottom) / (top + bottom)
+    square = s * s
+    return twos * 0.69314718 + s * (2.0 + square * (2 / 3 + square * (2 / 5 + square * (2 / 7))))
