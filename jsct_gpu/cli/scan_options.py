@@ -1,0 +1,63 @@
+"""The flags that say how to read a scan and how to write a volume."""
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+_READING = (
+    *("geometry", "center", "pixel_size", "angles", "angle_unit", "angle_range"),
+    *("data", "axes", "flats", "darks", "blank", "mask", "line_integrals", "bin", "views", "rows"),
+)
+_WRITING = ("water", "bag_id")
+
+
+def add_scan_options(parser: argparse.ArgumentParser) -> None:
+    scanner = parser.add_argument_group("scanner (default: what the scan's file says, or else a parallel beam)")
+    scanner.add_argument("--geometry", metavar="FILE", help="a scanner description in TOML")
+    scanner.add_argument("--center", metavar="COLUMN", help="the axis's detector column, from 0 and unbinned; or auto")
+    scanner.add_argument("--pixel-size", metavar="MM", help="of the detector: one value, or ROW,COLUMN")
+    scanner.add_argument(
+        "--angles",
+        metavar="SOURCE",
+        help="a text file, a dataset, 'names' (the numbers in the images' names), or START:STOP in degrees, "
+        "without STOP itself",
+    )
+    scanner.add_argument("--angle-unit", metavar="UNIT", help="deg or rad (default: as stated, or from the steps)")
+    scanner.add_argument("--angle-range", metavar="START:STOP", help="which of the listed angles are the projections'")
+    frames = parser.add_argument_group("frames (a SOURCE is a file, a folder, a 'quoted*pattern' or a dataset)")
+    frames.add_argument("--data", metavar="NAME", help="the projections' dataset, or NeXus entry, in an HDF5 file")
+    frames.add_argument("--axes", metavar="ORDER", help="the order of the axes (default: view,row,column)")
+    frames.add_argument("--flats", metavar="SOURCE", help="frames with nothing in the beam")
+    frames.add_argument("--darks", metavar="SOURCE", help="frames with the beam off")
+    frames.add_argument("--blank", metavar="I0", help="the count of a ray through air; or 'air', to measure it")
+    frames.add_argument("--mask", metavar="SOURCE", help="not 0 for pixels or rays to leave out")
+    frames.add_argument("--line-integrals", action="store_true", default=None, help="the data are -log(counts / I0)")
+    frames.add_argument("--bin", metavar="N", help="sum N x N pixels, or ROWS,COLUMNS")
+    frames.add_argument("--views", metavar="START:STOP[:STEP]", help="read only these views")
+    frames.add_argument("--rows", metavar="START:STOP", help="read only these detector rows")
+
+
+def scan_options(args: argparse.Namespace) -> dict[str, Any]:
+    """The arguments of `load_scan`, which reads numbers and ranges from text itself."""
+    return _given(args, _READING)
+
+
+def input_files(scan: Path, options: dict[str, Any]) -> list[Path]:
+    """Every file and folder that reading `scan` with these options draws on."""
+    from ..io.hdf5 import linked_files
+
+    return [scan, *linked_files(scan)]
+
+
+def add_output_options(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("DICOS output")
+    group.add_argument("--water", type=float, metavar="MU", help="attenuation of water in 1/mm (default: 0.02)")
+    group.add_argument("--bag-id", metavar="TEXT", help="the identifier of the scanned object")
+
+
+def output_options(args: argparse.Namespace) -> dict[str, Any]:
+    return _given(args, _WRITING)
+
+
+def _given(args: argparse.Namespace, names: tuple[str, ...]) -> dict[str, Any]:
+    return {name: value for name in names if (value := getattr(args, name)) is not None}

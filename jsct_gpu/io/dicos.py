@@ -1,0 +1,110 @@
+"""DICOS CT, the format of baggage screening: one multi-frame file in modified Hounsfield units."""
+
+import datetime
+import logging
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._version import __version__
+from ..model.errors import InputError, warn
+from ..model.result import Result
+from .text import printable, quoted
+
+CT_STORAGE = "1.2.840.10008.5.1.4.1.1.501.1"
+WATER = 0.02  # 1/mm, at about 60 keV
+_VERSION = "V03"
+_HIGHEST = 65535
+_MOST_BYTES = (1 << 32) - 2  # an element's length has 32 bits
+
+
+def check_identifier(name: str, value: Any) -> str:
+    """DICOM's long string. A backslash would split it into several values."""
+    if not isinstance(value, str) or not 0 < len(value.encode(errors="replace")) <= 64:
+        raise InputError(f"{name} is {quoted(value)}; expected text of 1 to 64 bytes")
+    if "\\" in value or printable(value) != value or value != value.strip():
+        raise InputError(
+            f"{name} is {quoted(value)}; DICOS cannot hold a backslash, a control character or a space at either end"
+        )
+    return value
+
+
+def write_dicos(
+    path: Path, result: Result, volume: np.ndarray, *, water: float = WATER, bag_id: str = "unidentified"
+) -> None:
+    from pydicom import Dataset, FileMetaDataset, uid
+
+    if max(volume.shape[1:]) > _HIGHEST or 2 * volume.size > _MOST_BYTES:
+        raise InputError(
+            f"a volume of shape {volume.shape} does not fit in DICOS, which holds 4 GB and {_HIGHEST} rows or "
+            "columns. Write it as .h5, or use a coarser grid"
+        )
+    logging.getLogger("jsct_gpu").info("DICOS values are modified Hounsfield units: 1000 is water, %g/mm", water)
+    file = Dataset()
+    file.file_meta = FileMetaDataset()
+    file.file_meta.TransferSyntaxUID = uid.ExplicitVRLittleEndian
+    file.file_meta.add_new(0x00020004, "CS", _VERSION)
+    file.add_new(0x4010103A, "CS", _VERSION)
+    _identify(file, bag_id)
+    _place(file, result)
+    file.ImageType = ["ORIGINAL", "PRIMARY", "VOLUME", "NONE"]
+    file.ImageComments = f"Modified Hounsfield units: air is 0 and water, {water!r}/mm, is 1000"
+    file.RescaleIntercept, file.RescaleSlope, file.RescaleType = 0, 1, "MHU"
+    file.NumberOfFrames, file.Rows, file.Columns = volume.shape
+    file.SamplesPerPixel, file.PhotometricInterpretation, file.PixelRepresentation = 1, "MONOCHROME2", 0
+    file.BitsAllocated, file.BitsStored, file.HighBit = 16, 16, 15
+    file.add_new("PixelData", "OW", _modified_hounsfield(volume, water).tobytes())
+    file.save_as(path, enforce_file_format=True)
+
+
+def _identify(file: Any, bag_id: str) -> None:
+    from pydicom.uid import generate_uid
+
+    now = datetime.datetime.now()
+    if not bag_id.isascii():
+        file.SpecificCharacterSet = "ISO_IR 192"
+    file.SOPClassUID, file.Modality = CT_STORAGE, "CT"
+    for level in ("SOPInstance", "StudyInstance", "SeriesInstance", "FrameOfReference"):
+        setattr(file, f"{level}UID", generate_uid(prefix=None))
+    for event in ("InstanceCreation", "Study", "Series", "Content"):
+        setattr(file, f"{event}Date", f"{now:%Y%m%d}")
+        setattr(file, f"{event}Time", f"{now:%H%M%S}")
+    # DICOS keeps the object of inspection in DICOM's patient tags, and the scan in its study tags.
+    file.PatientID, file.IssuerOfPatientID, file.TypeOfPatientID = bag_id, "", "TEXT"
+    file.OOIType = "BAGGAGE"
+    file.StudyID, file.InstanceNumber = "1", 1
+    file.SoftwareVersions = f"jsct-gpu {__version__}"
+
+
+def _place(file: Any, result: Result) -> None:
+    from pydicom import Dataset
+    from pydicom.valuerep import format_number_as_ds
+
+    depth, height, width = map(format_number_as_ds, result.grid.voxel_size)
+    measures, position, orientation, shared = Dataset(), Dataset(), Dataset(), Dataset()
+    # Viewers of multi-frame files look in the functional groups; others look at the top level.
+    for holder in (file, measures):
+        holder.PixelSpacing, holder.SliceThickness, holder.SpacingBetweenSlices = [height, width], depth, depth
+    for holder in (file, position):
+        holder.ImagePositionPatient = [format_number_as_ds(at) for at in result.grid.origin[::-1]]
+    for holder in (file, orientation):
+        holder.ImageOrientationPatient = [1, 0, 0, 0, 1, 0]
+    shared.PixelMeasuresSequence = [measures]
+    shared.PlanePositionSequence = [position]
+    shared.PlaneOrientationSequence = [orientation]
+    file.SharedFunctionalGroupsSequence = [shared]
+
+
+def _modified_hounsfield(volume: np.ndarray, water: float) -> np.ndarray:
+    stored, clipped = np.empty(volume.shape, "<u2"), 0
+    for target, plane in zip(stored, volume, strict=True):
+        values = np.rint(plane.astype(np.float64) / water * 1000)
+        clipped += values.size - int(np.count_nonzero((values >= 0) & (values <= _HIGHEST)))
+        target[:] = np.clip(np.nan_to_num(values), 0, _HIGHEST)
+    if clipped:
+        warn(
+            f"{clipped} of {volume.size} voxels are NaN or outside 0 to {_HIGHEST * water / 1000:.4g}/mm, the range "
+            f"of DICOS with water at {water:g}/mm, and were clipped (NaN to 0). Check water, or write .h5"
+        )
+    return stored
