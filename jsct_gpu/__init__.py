@@ -13,12 +13,14 @@ from .model.scan import Scan
 
 if TYPE_CHECKING:
     from .algorithms.objective import objective
+    from .cluster import batch
     from .io import load_result, load_scan
     from .projectors.pair import projector
     from .reconstruction import reconstruct
 
 # Loaded on first use, so that importing the package stays quick.
 _LAZY = {
+    "batch": ".cluster",
     "load_result": ".io",
     "load_scan": ".io",
     "objective": ".algorithms.objective",
@@ -39,6 +41,7 @@ __all__ = [
     "Result",
     "Scan",
     "__version__",
+    "batch",
     "load_result",
     "load_scan",
     "objective",

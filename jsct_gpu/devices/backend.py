@@ -1,7 +1,7 @@
 """The operations that algorithms ask of a device."""
 
 from abc import ABC, abstractmethod
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from enum import IntEnum, IntFlag
 from types import ModuleType
@@ -65,8 +65,38 @@ class Backend(ABC):
         return self.xp.zeros(self.volume_size, np.float32)
 
     @abstractmethod
-    def active(self) -> AbstractContextManager[Any]:
-        """All other methods are called within this context."""
+    def on_grid(self, grid: Grid) -> "Backend":
+        """The same device, for another grid."""
+
+    @abstractmethod
+    def free_bytes(self) -> int: ...
+
+    @abstractmethod
+    def active(self, *, pooled: bool = False) -> AbstractContextManager[Any]:
+        """The methods below are called within this context.
+
+        Unless `pooled`, arrays take exactly their size, and give it back to the device when they go.
+        """
+
+    def suspended(self) -> AbstractContextManager[Any]:
+        """Within `active`, gives the caller's code its own allocator back."""
+        return nullcontext()
+
+    @abstractmethod
+    def take(self, values: Any) -> Array:
+        """A caller's NumPy or CuPy array as contiguous float32 on this device. It may be the same array."""
+
+    @abstractmethod
+    def give(self, values: Array, cuda_index: int | None) -> Any:
+        """`values` as a CuPy array on that device, or as a NumPy array for None. It may be the same array."""
+
+    @abstractmethod
+    def as_volume(self, values: Array) -> Array:
+        """A volume, to be read only, from a (z, y, x) array on this device."""
+
+    @abstractmethod
+    def give_volume(self, volume: Array, cuda_index: int | None) -> Any:
+        """`give` for a volume, as (z, y, x)."""
 
     @abstractmethod
     def shaped(self, volume: Array) -> Array:

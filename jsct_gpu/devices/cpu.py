@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ..model.checks import free_host_bytes, host_array, on_cuda
 from ..model.grid import Grid
 from . import cpu_voxels
 from .backend import Array, Backend, MomentumVolumes, Prior, RayBlock, Solver, TableUse
@@ -34,8 +35,29 @@ class CpuBackend(Backend):
         room = np.zeros(self.volume_size + _CACHE_LINE // 4, np.float32)
         return room[-room.ctypes.data % _CACHE_LINE // 4 :][: self.volume_size]
 
-    def active(self) -> AbstractContextManager[Any]:
+    def on_grid(self, grid: Grid) -> Backend:
+        return CpuBackend(grid)
+
+    def free_bytes(self) -> int:
+        return free_host_bytes()
+
+    def active(self, *, pooled: bool = False) -> AbstractContextManager[Any]:
         return nullcontext()
+
+    def take(self, values: Any) -> Array:
+        # Writable, since Numba would compile every kernel again for a read-only array.
+        return np.require(host_array("the array", values), np.float32, ["C", "A", "W", "E"])
+
+    def give(self, values: Array, cuda_index: int | None) -> Any:
+        return values if cuda_index is None else on_cuda(values, cuda_index)
+
+    def as_volume(self, values: Array) -> Array:
+        volume = self.new_volume()
+        self.write_volume(values, volume)
+        return volume
+
+    def give_volume(self, volume: Array, cuda_index: int | None) -> Any:
+        return self.give(self.read_volume(volume), cuda_index)
 
     def shaped(self, volume: Array) -> Array:
         nz, ny, nx = self.grid.shape

@@ -9,12 +9,19 @@ import numpy as np
 
 from .._version import __version__
 from ..model.errors import InputError, warn
+from ..model.grid import Grid
 from ..model.result import Result
 from .text import printable, quoted
 
 CT_STORAGE = "1.2.840.10008.5.1.4.1.1.501.1"
 WATER = 0.02  # 1/mm, at about 60 keV
 _VERSION = "V03"
+# Tags of DICOS that DICOM's dictionary lacks, or gives another meaning.
+_META_VERSION, _IMAGE_ORIGIN, _COORDINATE_SYSTEM, _EFFECTIVE_ENERGY = 0x00020004, 0x00080118, 0x00082108, 0x43000902
+_UNKNOWN = (
+    *("IssuerOfPatientID", "Manufacturer", "ManufacturerModelName", "DeviceSerialNumber"),
+    *("InstitutionName", "InstitutionAddress", "StationName"),
+)
 _HIGHEST = 65535
 _MOST_BYTES = (1 << 32) - 2  # an element's length has 32 bits
 
@@ -44,13 +51,11 @@ def write_dicos(
     file = Dataset()
     file.file_meta = FileMetaDataset()
     file.file_meta.TransferSyntaxUID = uid.ExplicitVRLittleEndian
-    file.file_meta.add_new(0x00020004, "CS", _VERSION)
-    file.add_new(0x4010103A, "CS", _VERSION)
+    file.file_meta.add_new(_META_VERSION, "CS", _VERSION)
+    file.DICOSVersion = _VERSION
     _identify(file, bag_id)
-    _place(file, result)
-    file.ImageType = ["ORIGINAL", "PRIMARY", "VOLUME", "NONE"]
+    _describe_frames(file, result.grid)
     file.ImageComments = f"Modified Hounsfield units: air is 0 and water, {water!r}/mm, is 1000"
-    file.RescaleIntercept, file.RescaleSlope, file.RescaleType = 0, 1, "MHU"
     file.NumberOfFrames, file.Rows, file.Columns = volume.shape
     file.SamplesPerPixel, file.PhotometricInterpretation, file.PixelRepresentation = 1, "MONOCHROME2", 0
     file.BitsAllocated, file.BitsStored, file.HighBit = 16, 16, 15
@@ -71,29 +76,51 @@ def _identify(file: Any, bag_id: str) -> None:
         setattr(file, f"{event}Date", f"{now:%Y%m%d}")
         setattr(file, f"{event}Time", f"{now:%H%M%S}")
     # DICOS keeps the object of inspection in DICOM's patient tags, and the scan in its study tags.
-    file.PatientID, file.IssuerOfPatientID, file.TypeOfPatientID = bag_id, "", "TEXT"
-    file.OOIType = "BAGGAGE"
+    file.PatientID, file.TypeOfPatientID, file.OOIType = bag_id, "TEXT", "BAGGAGE"
+    file.ScanType, file.AcquisitionStatus = "OPERATIONAL", "SUCCESSFUL"
     file.StudyID, file.InstanceNumber = "1", 1
     file.SoftwareVersions = f"jsct-gpu {__version__}"
+    # Readers insist on the rest, which a result does not know. The time of writing stands in for the dates.
+    for keyword in _UNKNOWN:
+        setattr(file, keyword, "unknown")
+    file.DateOfLastCalibration, file.TimeOfLastCalibration = file.ContentDate, file.ContentTime
+    file.AcquisitionDateTime, file.AcquisitionDuration = f"{now:%Y%m%d%H%M%S}", 1.0
+    file.AcquisitionContextSequence, file.PositionReferenceIndicator = [], ""
+    file.add_new(_EFFECTIVE_ENERGY, "FL", 0.0)
 
 
-def _place(file: Any, result: Result) -> None:
+def _describe_frames(file: Any, grid: Grid) -> None:
+    from pydicom.valuerep import format_number_as_ds as decimal
+
+    depth, height, width = map(decimal, grid.voxel_size)
+    kind = ["ORIGINAL", "MU", "VOLUME", "NONE"]
+    looks = {
+        "PixelPresentation": "MONOCHROME",
+        "VolumetricProperties": "VOLUME",
+        "VolumeBasedCalculationTechnique": "NONE",
+    }
+    file.update({"ImageType": kind, "BurnedInAnnotation": "NO", "PresentationLUTShape": "IDENTITY", **looks})
+    file.add_new(_IMAGE_ORIGIN, "CS", "MACHINE")
+    file.add_new(_COORDINATE_SYSTEM, "CS", "RHS")
+    file.SharedFunctionalGroupsSequence = _sequence(
+        CTXRayDetailsSequence=_sequence(KVP=0, FilterType="NONE", FocalSpots=0),
+        CTImageFrameTypeSequence=_sequence(FrameType=kind, **looks),
+        PlaneOrientationSequence=_sequence(ImageOrientationPatient=[1, 0, 0, 0, 1, 0]),
+        PixelMeasuresSequence=_sequence(PixelSpacing=[height, width], SliceThickness=depth, SpacingBetweenSlices=depth),
+        PixelValueTransformationSequence=_sequence(RescaleIntercept=0, RescaleSlope=1, RescaleType="MHU"),
+    )
+    _, y, x = map(decimal, grid.origin)
+    places = (_sequence(ImagePositionPatient=[x, y, decimal(z)]) for z in grid.coordinates()[0].tolist())
+    file.PerFrameFunctionalGroupsSequence = [_sequence(PlanePositionSequence=place)[0] for place in places]
+
+
+def _sequence(**elements: Any) -> list[Any]:
+    """A sequence of one item."""
     from pydicom import Dataset
-    from pydicom.valuerep import format_number_as_ds
 
-    depth, height, width = map(format_number_as_ds, result.grid.voxel_size)
-    measures, position, orientation, shared = Dataset(), Dataset(), Dataset(), Dataset()
-    # Viewers of multi-frame files look in the functional groups; others look at the top level.
-    for holder in (file, measures):
-        holder.PixelSpacing, holder.SliceThickness, holder.SpacingBetweenSlices = [height, width], depth, depth
-    for holder in (file, position):
-        holder.ImagePositionPatient = [format_number_as_ds(at) for at in result.grid.origin[::-1]]
-    for holder in (file, orientation):
-        holder.ImageOrientationPatient = [1, 0, 0, 0, 1, 0]
-    shared.PixelMeasuresSequence = [measures]
-    shared.PlanePositionSequence = [position]
-    shared.PlaneOrientationSequence = [orientation]
-    file.SharedFunctionalGroupsSequence = [shared]
+    item = Dataset()
+    item.update(elements)
+    return [item]
 
 
 def _modified_hounsfield(volume: np.ndarray, water: float) -> np.ndarray:

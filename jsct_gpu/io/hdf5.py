@@ -71,6 +71,14 @@ def find(group: h5py.Group, name: str, depth: int = 0) -> Any:
     return item
 
 
+def get(group: h5py.Group, name: str | bytes) -> Any:
+    """The group or dataset at `name`; None if there is none, or a link to it is broken."""
+    try:
+        return group.get(name)
+    except (OSError, RuntimeError):  # a loop of links, or a linked file that cannot be read
+        return None
+
+
 def dataset(group: h5py.Group, name: str, depth: int = 0) -> h5py.Dataset:
     """The dataset of numbers at `name`, once all that it is made of is known to be there."""
     item = find(group, name, depth)
@@ -130,7 +138,7 @@ def links(group: h5py.Group) -> list[tuple[str, Any]]:
 
 def list_arrays(group: h5py.Group) -> str:
     """A sentence that names the file's largest arrays, to choose from."""
-    items = ((name, group.file.get(name)) for name, _ in links(group.file))
+    items = ((name, get(group.file, name)) for name, _ in links(group.file))
     arrays = [(item.size, name, item.shape) for name, item in items if isinstance(item, h5py.Dataset) and item.shape]
     largest = [printable(f"/{name} {shape}") for _, name, shape in sorted(arrays, reverse=True)[:6]]
     return f"Its largest arrays are {', '.join(largest)}" if largest else "It holds no array"
@@ -143,7 +151,7 @@ def linked_files(path: Path) -> list[Path]:
         with suppress(InputError), open_file(current) as file, reading(current):
             for name, link in links(file):
                 targets = [link.filename] if isinstance(link, h5py.ExternalLink) else []
-                if isinstance(link, h5py.HardLink) and isinstance(item := file.get(name), h5py.Dataset):
+                if isinstance(link, h5py.HardLink) and isinstance(item := get(file, name), h5py.Dataset):
                     targets = [entry[0] for entry in item.external or ()]
                     targets += [source for source, _, _ in _sources(item)] if item.is_virtual else []
                 located = dict.fromkeys(Path(os.path.realpath(_locate(file, target))) for target in targets)

@@ -80,6 +80,13 @@ def cuda_index(array: Any) -> int | None:
     return int(array.device.id) if type(array).__module__.partition(".")[0] == "cupy" else None
 
 
+def on_cuda(array: np.ndarray, index: int) -> Any:
+    import cupy
+
+    with cupy.cuda.Device(index):
+        return cupy.asarray(array, blocking=True)
+
+
 def host_array(name: str, value: Any) -> np.ndarray:
     """`value` as a NumPy array of real numbers, without a copy if it is one already."""
     try:

@@ -100,3 +100,10 @@ def check_sources_outside(geometry: Geometry, grid: Grid) -> None:
             f"grid, which is {2 * half[2]:.4g} x {2 * half[1]:.4g} mm across; expected it outside. Check "
             "source_to_axis, and the grid's shape and voxel_size"
         )
+
+
+def views_of_a_voxel(geometry: Geometry) -> float:
+    """About how many views see a voxel on the axis."""
+    travel = float(np.ptp(view_heights(geometry)))
+    height = resolution(geometry)[0] * geometry.detector_shape[0]
+    return geometry.views * min(height / max(travel, 1e-300), 1.0)

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..devices.backend import Array, Backend, RayBlock, TableUse
 from ..model.geometry import Geometry
+from ..model.grid import Grid
 
 
 class Projector(ABC):
@@ -35,6 +36,10 @@ class System(ABC):
 
     def __init__(self, geometry: Geometry, backend: Backend) -> None:
         self.geometry, self.backend, self.grid = geometry, backend, backend.grid
+
+    def on_grid(self, grid: Grid) -> "System | None":
+        """The same model on another grid, if it has one."""
+        return type(self)(self.geometry, self.backend.on_grid(grid))
 
     @abstractmethod
     def projectors(self, blocks: list[np.ndarray]) -> list[Projector]:

@@ -1,0 +1,43 @@
+"""Reading the pace of a run from how much each step of it changes the volume."""
+
+import math
+
+_LEAST_STEPS = 4
+_SLOWEST_DECAY = 0.25  # of the distance, as a power of the passes
+
+
+def estimate_distance(changes: list[float]) -> float | None:
+    """The sum of the changes still to come, if they go on falling as the power of the pass number that fits them.
+
+    Where they fall geometrically, that errs a little on the safe side.
+    """
+    if changes and changes[-1] == 0:
+        return 0.0
+    if len(changes) < _LEAST_STEPS:
+        return None
+    now, then = _recent(changes, len(changes)), _recent(changes, len(changes) // 2)
+    if not 0 < now < math.inf or then == 0:
+        return None
+    decay = math.log(then / now) / math.log(len(changes) / (len(changes) // 2)) - 1
+    return now * len(changes) / max(decay, _SLOWEST_DECAY)
+
+
+def expected_passes(done: int, distance: float | None, tolerance: float, most: int) -> int:
+    """For a progress bar: assumes that the distance falls as the passes to the power 1.5."""
+    if distance is None:
+        return min(most, max(done + 1, 20))
+    return min(most, max(done, math.ceil(done * (distance / tolerance) ** (2 / 3))))
+
+
+def is_unsettled(changes: list[float], size: float) -> bool:
+    """The changes are a visible share of the volume's RMS `size`, and have stopped falling."""
+    if len(changes) < 2 * _LEAST_STEPS:
+        return False
+    now, then = _recent(changes, len(changes)), _recent(changes, len(changes) // 2)
+    return now > 0.02 * size and now > 0.9 * then
+
+
+def _recent(changes: list[float], count: int) -> float:
+    """The mean of the last quarter of the first `count`, since a random order makes single passes uneven."""
+    last = changes[count - max(count // 4, 1) : count]
+    return sum(last) / len(last)

@@ -1,0 +1,41 @@
+"""What every algorithm offers to the loop that runs it."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any
+
+from ..devices.backend import Array, Solver
+from .catalog import Recipe
+from .problem import Problem
+
+
+@dataclass(frozen=True)
+class Options:
+    recipe: Recipe
+    seed: int
+    solver: Solver
+    fill_table: bool  # at the initial volume, as the paper does
+    lipschitz: str
+    analytic_start: bool
+    typical_attenuation: float
+
+
+class Optimizer(ABC):
+    """`x` is the current volume. Between passes, the whole state is `saved_volumes`, `saved_values` and the table."""
+
+    x: Array
+    fresh: Array  # takes each backprojection; zeros between passes
+    saved_volumes: tuple[str, ...] = ("x",)
+    saved_values: tuple[str, ...] = ()
+
+    def __init__(self, problem: Problem, options: Options) -> None:
+        self.problem, self.backend, self.options = problem, problem.backend, options
+        self.chosen: dict[str, Any] = {}  # for the result's settings
+
+    @abstractmethod
+    def run_pass(self, index: int) -> bool:
+        """One forward and one back projection of every view. False if it only prepared for later steps."""
+
+    @staticmethod
+    @abstractmethod
+    def volume_count(options: Options, subsets: int, volume_size: int) -> int: ...

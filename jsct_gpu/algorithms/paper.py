@@ -1,0 +1,70 @@
+"""The paper's eight algorithms: a subset order, a gradient memory, a voxel step and perhaps momentum."""
+
+import math
+
+from ..devices.backend import Array, TableUse
+from .optimizer import Optimizer, Options
+from .problem import Problem, add_residuals
+from .steps import GradientStep, JensenStep, stored_backprojections
+from .subsets import visiting_order
+
+
+class SubsetDescent(Optimizer):
+    """With an average, each ray's last residual stays in a table, and `total` is that table's backprojection.
+
+    Since backprojection is linear, that gives the iterates of the paper, which keeps a volume for each subset.
+    """
+
+    @staticmethod
+    def volume_count(options: Options, subsets: int, volume_size: int) -> int:
+        recipe = options.recipe
+        stored = stored_backprojections(options, subsets, volume_size) if recipe.step == "jensen" else 0
+        return 3 + (recipe.memory == "average") + recipe.momentum + stored
+
+    def __init__(self, problem: Problem, options: Options) -> None:
+        super().__init__(problem, options)
+        self.x, self._next, self.fresh = (self.backend.new_volume() for _ in range(3))
+        self._step: JensenStep | GradientStep
+        if options.recipe.step == "jensen":
+            self._step = JensenStep(problem, options, self.fresh)
+        else:
+            self._step = GradientStep(problem, options, [self.x, self._next, self.fresh])
+        self.chosen.update(self._step.chosen)
+        self.total: Array | None = None
+        if options.recipe.memory == "average":
+            self.total, self.saved_volumes = self.backend.new_volume(), ("x", "total")
+
+    def run_pass(self, index: int) -> bool:
+        if index == 0 and self.options.fill_table and self.total is not None:
+            add_residuals(self.problem.parts(TableUse.STORE), self.x, TableUse.STORE, self.total)
+            return False
+        order = visiting_order(self.options.recipe.order, self.problem.subset_count, self.options.seed, index)
+        use = TableUse.NONE if self.total is None else TableUse.SWAP
+        for subset, parts in self.problem.subsets(order, use):
+            add_residuals(self._step.watch(parts), self.x, use, self.fresh)
+            self._step(subset, self.x, self._next, self.total, self.fresh)
+            self.x, self._next = self._next, self.x
+        return True
+
+
+class AcceleratedDescent(SubsetDescent):
+    """Fast-JS: the full step is taken from a point extrapolated by Nesterov's sequence."""
+
+    def __init__(self, problem: Problem, options: Options) -> None:
+        super().__init__(problem, options)
+        self.ahead, self.t = self.backend.new_volume(), 1.0
+        self.saved_volumes, self.saved_values = ("x", "ahead"), ("t",)
+
+    def run_pass(self, index: int) -> bool:
+        xp = self.backend.xp
+        if index == 0:
+            self.ahead[...] = self.x
+        add_residuals(self.problem.parts(), self.ahead, TableUse.NONE, self.fresh)
+        self._step(0, self.ahead, self._next, None, self.fresh)
+        next_t = (1 + math.sqrt(1 + 4 * self.t**2)) / 2
+        xp.subtract(self._next, self.x, out=self.ahead)
+        self.ahead *= (self.t - 1) / next_t
+        self.ahead += self._next
+        xp.maximum(self.ahead, 0, out=self.ahead)  # the surrogate is built for attenuations of 0 or more
+        self.x, self._next, self.t = self._next, self.x, next_t
+        return True

@@ -1,0 +1,109 @@
+"""The data of one reconstruction on one device, as the algorithms walk through it."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import accumulate, islice
+from typing import NamedTuple
+
+import numpy as np
+
+from ..devices.backend import Array, Prior, RayBlock, TableUse
+from ..devices.rays import Measurements, RayStore, ResidentRays
+from ..projectors.base import Projector, System
+
+
+@dataclass(frozen=True)
+class Layout:
+    """How the rays are held. A subset is worked on in blocks of at most `block_views` views."""
+
+    subsets: list[np.ndarray]
+    block_views: int
+    streamed: bool = False
+
+    def blocks_of(self, views: np.ndarray) -> list[np.ndarray]:
+        return np.array_split(views, -(-len(views) // self.block_views))
+
+    @property
+    def blocks(self) -> list[np.ndarray]:
+        return [block for views in self.subsets for block in self.blocks_of(views)]
+
+
+class Part(NamedTuple):
+    """One block of views: its rows of H, its data, and room for a value on each of its rays."""
+
+    views: np.ndarray
+    projector: Projector
+    data: RayBlock
+    rays: Array
+
+
+class Problem:
+    def __init__(self, system: System, data: Measurements, layout: Layout, prior: Prior, *, with_table: bool) -> None:
+        self.system, self.backend, self.data, self.prior = system, system.backend, data, prior
+        self.with_table = with_table
+        self.subset_count, self.blocks = len(layout.subsets), layout.blocks
+        self._starts = [0, *accumulate(len(layout.blocks_of(views)) for views in layout.subsets)]
+        self._projectors = system.projectors(self.blocks)
+        xp = self.backend.xp
+        self._rays = xp.empty((max(map(len, self.blocks)), *data.counts.shape[1:]), np.float32)
+        self._sums = xp.zeros(1, np.float64)
+        self.store: RayStore
+        if layout.streamed:
+            from ..devices.cuda_streaming import StreamedRays
+
+            self.store = StreamedRays(data, self.blocks, with_table)
+        else:
+            self.store = ResidentRays(self.backend, data, self.blocks, with_table)
+
+    def subsets(self, order: Sequence[int], use: TableUse = TableUse.NONE) -> Iterator[tuple[int, Iterator[Part]]]:
+        """Each subset's number and its parts, which are to be used up before the next subset."""
+        indices = [index for k in order for index in range(self._starts[k], self._starts[k + 1])]
+        parts = self._parts(indices, use)
+        for k in order:
+            yield k, islice(parts, self._starts[k + 1] - self._starts[k])
+        next(parts, None)  # lets the store finish with the last block
+
+    def parts(self, use: TableUse = TableUse.NONE) -> Iterator[Part]:
+        """Every view once."""
+        return self._parts(range(len(self.blocks)), use)
+
+    def _parts(self, indices: Sequence[int], use: TableUse) -> Iterator[Part]:
+        for data, index in zip(self.store.visit(indices, use), indices, strict=True):
+            views = self.blocks[index]
+            yield Part(views, self._projectors[index], data, self._rays[: len(views)])
+
+    def longest_path(self, spare: Array) -> float:
+        """The paper's Z: the largest row sum of H. Leaves the volume `spare` as zeros."""
+        self.backend.shaped(spare)[...] = 1
+        longest = 0.0
+        for part in self.parts():
+            part.projector.forward(spare, part.rays)
+            longest = max(longest, self.backend.largest(part.rays))
+        spare.fill(0)
+        return longest
+
+    def objective(self, x: Array, residuals: Array | None = None) -> float:
+        """Phi(x). Given a volume of `residuals`, the same projection fills the table and is backprojected there."""
+        self._sums.fill(0)
+        use = TableUse.NONE if residuals is None else TableUse.STORE
+        for part in self.parts(use):
+            part.projector.forward(x, part.rays)
+            self.backend.add_data_term(part.rays, part.data, self._sums)
+            if residuals is not None:
+                self.backend.residuals(part.rays, part.data, use)
+                part.projector.back(part.rays, residuals)
+        self.backend.add_penalty(x, self.prior, self._sums)
+        return float(self.backend.download(self._sums)[0])
+
+
+def add_counts(parts: Iterable[Part], volume: Array) -> None:
+    """volume += H^T d"""
+    for part in parts:
+        part.projector.back(part.data.counts, volume)
+
+
+def add_residuals(parts: Iterable[Part], x: Array, use: TableUse, volume: Array) -> None:
+    """volume += H^T (q(x) - d), less the table's residuals if `use` says so."""
+    for part in parts:
+        part.projector.residuals(x, part.data, use, part.rays)
+        part.projector.back(part.rays, volume)

@@ -1,0 +1,93 @@
+"""One run of an algorithm: its passes, their history, and its state between two of them."""
+
+import math
+import time
+from collections.abc import Iterator
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from ..model.result import PassRecord
+from . import monitor
+from .analytic import filtered_backprojection
+from .optimizer import Optimizer, Options
+from .paper import AcceleratedDescent, SubsetDescent
+from .problem import Problem
+from .variance_reduced import VarianceReduced
+
+
+def _optimizer_class(options: Options) -> type[Optimizer]:
+    if options.recipe.memory == "snapshot":
+        return VarianceReduced
+    return AcceleratedDescent if options.recipe.momentum else SubsetDescent
+
+
+def volume_count(options: Options, subsets: int, volume_size: int) -> int:
+    return 1 + _optimizer_class(options).volume_count(options, subsets, volume_size)
+
+
+class Run:
+    def __init__(self, problem: Problem, options: Options, track_objective: bool) -> None:
+        self.problem, self.backend, self._track_objective = problem, problem.backend, track_objective
+        self.optimizer = _optimizer_class(options)(problem, options)
+        self.history: list[PassRecord] = []
+        self._changes: list[float] = []  # of the passes that were steps of the iteration
+        self._size = 0.0
+        self._previous = self.backend.new_volume()
+
+    def start_from(self, initial: float | np.ndarray) -> None:
+        if isinstance(initial, np.ndarray):
+            self.backend.write_volume(initial, self.optimizer.x)
+        else:
+            self.backend.shaped(self.optimizer.x)[...] = initial
+
+    def advance(self) -> PassRecord:
+        optimizer, done = self.optimizer, len(self.history)
+        last = self.history[-1] if done else PassRecord(0, 0.0, 0.0)
+        began = time.perf_counter()
+        self._previous[...] = optimizer.x
+        if optimizer.options.analytic_start and not done:
+            filtered_backprojection(self.problem, optimizer.x, optimizer.fresh)
+            stepped = False
+        else:
+            stepped = optimizer.run_pass(done - optimizer.options.analytic_start)
+        sums = self.backend.squares(optimizer.x, self._previous)  # waits for the device
+        seconds = last.seconds + time.perf_counter() - began
+
+        change, self._size = (math.sqrt(value / self.backend.grid.size) for value in sums)
+        distance = last.distance
+        if stepped:
+            self._changes.append(change)
+            distance = monitor.estimate_distance(self._changes)
+            distance = distance and distance / max(self._size, change)
+        objective = self.problem.objective(optimizer.x) if self._track_objective else None
+        self.history.append(PassRecord(done + 1, seconds, change, objective, distance))
+        return self.history[-1]
+
+    @property
+    def blew_up(self) -> bool:
+        return bool(self.history) and not math.isfinite(self.history[-1].change)
+
+    @property
+    def unsettled(self) -> bool:
+        return monitor.is_unsettled(self._changes, self._size)
+
+    def is_rising(self) -> bool:
+        return False
+
+    def saved_values(self) -> dict[str, Any]:
+        values = {name: getattr(self.optimizer, name) for name in self.optimizer.saved_values}
+        return values | {"history": list(map(asdict, self.history)), "changes": self._changes, "size": self._size}
+
+    def saved_volumes(self) -> Iterator[tuple[str, np.ndarray]]:
+        return ((name, self.backend.read_volume(getattr(self.optimizer, name))) for name in self.optimizer.saved_volumes)
+
+    def restore_values(self, values: dict[str, Any]) -> None:
+        self.history = [PassRecord(**record) for record in values["history"]]
+        self._changes, self._size = values["changes"], values["size"]
+        for name in self.optimizer.saved_values:
+            setattr(self.optimizer, name, values[name])
+
+    def restore_volume(self, name: str, values: np.ndarray) -> None:
+        self.backend.write_volume(values, getattr(self.optimizer, name))

@@ -1,0 +1,76 @@
+"""The paper's two voxel updates. Each takes backprojected residuals to a new volume."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from ..devices.backend import Array
+from ..model.errors import InputError
+from .lipschitz import lipschitz_bound
+from .optimizer import Options
+from .problem import Part, Problem, add_counts
+
+_MOST_STORED_BYTES = 1 << 30
+
+
+def shares(options: Options, subsets: int) -> int:
+    """Without a memory of the other subsets, a step sees one share of the data, and so one share of the penalty."""
+    return subsets if options.recipe.memory == "none" else 1
+
+
+def stored_backprojections(options: Options, subsets: int, volume_size: int) -> int:
+    """OS-JS needs H^T d for each subset. Where those would take too much memory, it keeps one and redoes it."""
+    count = shares(options, subsets)
+    return count if 4 * count * volume_size <= _MOST_STORED_BYTES else 1
+
+
+class JensenStep:
+    def __init__(self, problem: Problem, options: Options, spare: Array) -> None:
+        self._backend, self._solver = problem.backend, options.solver
+        self._shares = shares(options, problem.subset_count)
+        self._prior = replace(problem.prior, strength=problem.prior.strength / self._shares)
+        self.z = require_rays(problem.longest_path(spare))
+        self.chosen = {"longest_path": self.z}
+        count = stored_backprojections(options, problem.subset_count, self._backend.volume_size)
+        self._b = [self._backend.new_volume() for _ in range(count)]
+        if count == self._shares:
+            for k, parts in problem.subsets(range(problem.subset_count)):
+                add_counts(parts, self._b[k % count])
+
+    def watch(self, parts: Iterable[Part]) -> Iterator[Part]:
+        """Passes a subset's parts on, and takes from them what the next step needs."""
+        redo = len(self._b) < self._shares
+        if redo:
+            self._b[0].fill(0)
+        for part in parts:
+            if redo:
+                add_counts([part], self._b[0])
+            yield part
+
+    def __call__(self, subset: int, x: Array, out: Array, total: Array | None, fresh: Array) -> None:
+        b = self._b[subset % len(self._b)]
+        self._backend.jensen_step(x, out, b, total, fresh, self.z, self._prior, self._solver)
+
+
+class GradientStep:
+    def __init__(self, problem: Problem, options: Options, spares: list[Array]) -> None:
+        self._backend, count = problem.backend, shares(options, problem.subset_count)
+        bound = lipschitz_bound(problem, options.lipschitz, spares)
+        self._lipschitz = require_rays(bound) / count
+        self._prior = replace(problem.prior, strength=problem.prior.strength / count)
+        self.chosen = {"lipschitz_bound": bound}
+
+    def watch(self, parts: Iterable[Part]) -> Iterable[Part]:
+        return parts
+
+    def __call__(self, subset: int, x: Array, out: Array, total: Array | None, fresh: Array) -> None:
+        self._backend.gradient_step(x, out, total, fresh, self._lipschitz, self._prior)
+
+
+def require_rays(size_of_h: float) -> float:
+    if not np.isfinite(size_of_h):
+        raise InputError("the projector returns NaN or infinite values; expected finite path lengths")
+    if size_of_h <= 0:
+        raise InputError("no ray of the scan meets the grid. Check the grid's center and voxel_size, in millimetres")
+    return size_of_h

@@ -1,0 +1,154 @@
+"""The flags that several commands share, and the arguments that they stand for."""
+
+import argparse
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..algorithms.catalog import ALGORITHMS
+from ..model import checks
+from ..model.coverage import default_grid
+from ..model.errors import InputError
+from ..model.geometry import Geometry
+from ..model.grid import Grid
+from ..model.penalty import Penalty
+
+# A flag that is not given is not passed on, so that every default is stated once, in `reconstruct`.
+_PASSED_ON = ("smoothing", "device", "projector", "seed", "solver", "table", "lipschitz", "pad")
+_RUN = ("algorithm", "subsets", "passes", "tolerance", "track_objective")
+
+
+def add_command(subparsers: Any, name: str, summary: str) -> argparse.ArgumentParser:
+    return subparsers.add_parser(name, help=summary, description=f"{summary[0].upper()}{summary[1:]}.")
+
+
+def add_output(parser: argparse.ArgumentParser, metavar: str, meaning: str, default: str | None = None) -> None:
+    parser.add_argument(
+        "-o", "--output", type=Path, required=default is None, default=default, metavar=metavar, help=meaning
+    )
+    parser.add_argument("--overwrite", action="store_true", help="replace outputs that exist")
+    parser.add_argument("-q", "--quiet", action="store_true", help="show no progress or notes, only warnings")
+
+
+def add_device(parser: Any) -> None:
+    parser.add_argument("--device", help="auto (default), cpu, cuda or cuda:N")
+
+
+def add_run_options(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("algorithm")
+    group.add_argument("--algorithm", metavar="NAME", help=f"{', '.join(ALGORITHMS)} (default: sa-js)")
+    group.add_argument("--subsets", type=int, metavar="N", help="subsets of the views (default: from the data)")
+    group.add_argument("--passes", type=int, metavar="N", help="effective data passes (default: until converged)")
+    group.add_argument("--tolerance", type=float, help="stop at this estimated relative distance from the optimum")
+    group.add_argument("--track-objective", action="store_true", default=None, help="record it after each pass")
+
+
+def add_problem_options(parser: argparse.ArgumentParser) -> None:
+    grid = parser.add_argument_group("grid (one value, or three as Z Y X; default: the scanned region)")
+    grid.add_argument("--shape", nargs="+", metavar="N", help="voxels along each axis")
+    grid.add_argument("--voxel-size", nargs="+", metavar="MM", help="edges of a voxel")
+    grid.add_argument("--grid-center", nargs="+", type=float, metavar="MM", help="position of the grid's centre")
+    grid.add_argument("--no-pad", dest="pad", action="store_false", default=None, help="assume air outside the grid")
+    penalty = parser.add_argument_group("penalty (default: from the data)")
+    penalty.add_argument("--smoothing", type=float, metavar="FACTOR", help="above 1 is smoother, below 1 sharper")
+    penalty.add_argument("--strength", type=float, metavar="LAMBDA", help="the penalty's weight; 0 for none")
+    penalty.add_argument("--delta", type=float, help="the difference in 1/mm above which edges are kept")
+    penalty.add_argument("--neighbors", type=int, metavar="{6,26}", help="neighbours of a voxel (default: 6)")
+    engine = parser.add_argument_group("engine")
+    add_device(engine)
+    engine.add_argument("--projector", choices=("auto", "astra", "native"), help="default: auto")
+    engine.add_argument("--initial", metavar="START", help="auto, a value in 1/mm, or a result (.h5) or .npy file")
+    engine.add_argument("--seed", type=int, help="for the order of the subsets (default: 0)")
+    engine.add_argument("--solver", metavar="NAME", help="fixed-trust-region (default), trust-region or closed-form")
+    engine.add_argument("--table", choices=("data", "initial"), help="where sa-js and osa-js start their table")
+    engine.add_argument("--lipschitz", choices=("power", "scaled"), help="how gradient descent finds its step")
+
+
+def given(args: argparse.Namespace, *names: str) -> dict[str, Any]:
+    return {name: value for name in names if (value := getattr(args, name)) is not None}
+
+
+def run_options(args: argparse.Namespace) -> dict[str, Any]:
+    if args.algorithm is not None:
+        checks.one_of("--algorithm", args.algorithm, ALGORITHMS)
+    return given(args, *_RUN)
+
+
+def problem_options(args: argparse.Namespace) -> dict[str, Any]:
+    options = given(args, *_PASSED_ON)
+    if penalty := given(args, "strength", "delta", "neighbors"):
+        options["penalty"] = Penalty(**penalty)
+    if args.initial is not None:
+        options["initial"] = _read_volume(Path(args.initial)) if initial_files(args) else _number_or_auto(args.initial)
+    return options
+
+
+def initial_files(args: argparse.Namespace) -> list[Path]:
+    """The file that --initial names, if it names one."""
+    return [Path(args.initial)] if args.initial is not None and _number_or_auto(args.initial) is None else []
+
+
+@dataclass(frozen=True)
+class GridRequest:
+    """What the flags say about the grid. The rest is chosen so that the grid covers the scanned region."""
+
+    shape: tuple[int, ...] | None
+    voxel_size: tuple[float, ...] | None
+    center: tuple[float, ...] | None
+
+    @classmethod
+    def from_flags(cls, args: argparse.Namespace) -> "GridRequest":
+        return cls(
+            _per_axis("--shape", args.shape, checks.whole),
+            _per_axis("--voxel-size", args.voxel_size, checks.positive),
+            _per_axis("--grid-center", args.grid_center, checks.finite),
+        )
+
+    def __call__(self, geometry: Geometry) -> Grid | None:
+        if self.shape and self.voxel_size:
+            return Grid(self.shape, self.voxel_size, self.center or 0.0)
+        if not (self.shape or self.voxel_size or self.center):
+            return None
+        region = default_grid(geometry)
+        extent = np.multiply(region.shape, region.voxel_size)
+        voxel_size = self.voxel_size or ((extent / self.shape).tolist() if self.shape else region.voxel_size)
+        shape = self.shape or np.maximum(np.round(extent / voxel_size), 1).tolist()
+        return Grid(shape, voxel_size, self.center or region.center)
+
+
+def make_folder(folder: Path) -> None:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"cannot make the folder {folder}: {error.strerror}. Choose another output") from None
+
+
+def _per_axis(flag: str, words: list[Any] | None, check: Any) -> Any:
+    if words is None:
+        return None
+    try:
+        values = [float(part) for word in words for part in str(word).split(",")]
+    except ValueError:
+        raise InputError(f"{flag} is {' '.join(words)!r}; expected one number, or three as Z Y X") from None
+    return checks.per_axis(flag, values[0] if len(values) == 1 else values, ("z", "y", "x"), check)
+
+
+def _number_or_auto(text: str) -> float | str | None:
+    try:
+        return text if text == "auto" else float(text)
+    except ValueError:
+        return None
+
+
+def _read_volume(path: Path) -> np.ndarray:
+    from ..io import load_result
+    from ..io.text import reading
+
+    if not path.is_file():
+        raise InputError(f"--initial is {str(path)!r}; expected auto, a number, or a result or .npy file that exists")
+    if path.suffix.lower() != ".npy":
+        return load_result(path).volume
+    with reading(path):
+        return np.load(path, mmap_mode="r")

@@ -1,0 +1,153 @@
+"""Reconstructing many scans: naming and checking the outputs, then running what is left to do."""
+
+import inspect
+import os
+import re
+import time
+from collections.abc import Callable, Iterable, Mapping
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+from ..io import check_result_output
+from ..io.atomic import extension
+from ..io.text import PathLike, as_path, printable
+from ..model import checks
+from ..model.errors import InputError, JsctError
+from ..model.geometry import Geometry
+from ..model.grid import Grid
+from ..reconstruction import reconstruct
+from .outcomes import BatchSummary, Outcome
+from .worker import Job, Recipe
+
+_HDF5 = (".h5", ".hdf5", ".hdf", ".nx", ".nxs")
+_IMAGES = (".tif", ".tiff", ".png")
+
+
+def batch(
+    inputs: PathLike | Iterable[PathLike],
+    output: PathLike,
+    *,
+    grid: Grid | Callable[[Geometry], Grid | None] | None = None,
+    format: str = "h5",
+    overwrite: bool = False,
+    scheduler: Any = None,
+    workers: int | None = None,
+    device: str = "auto",
+    scan_options: Mapping[str, Any] | None = None,
+    output_options: Mapping[str, Any] | None = None,
+    callback: Callable[[Outcome], object] | None = None,
+    **options: Any,
+) -> BatchSummary:
+    """Reconstructs each scan of `inputs` into the folder `output`, under its own name with the extension `format`.
+
+    A folder of HDF5 files stands for the scans in it.
+
+    Outputs that exist are skipped, unless `overwrite` is set. A bad scan or a dead worker raises nothing and costs
+    no other bag: look at the summary's `failed`. `callback` gets each bag's outcome as soon as it is known.
+
+    `scheduler` is the address or .json file of a Dask scheduler, a cluster or a client. Without one, `workers`
+    local processes are started: by default one for each GPU, or one on the CPU. They import the calling script,
+    so call this under `if __name__ == "__main__":`.
+
+    `grid` may be a function of each scan's geometry. `scan_options` go to `load_scan`, `output_options` to
+    `Result.save`, and all others to `reconstruct`.
+    """
+    start = time.monotonic()
+    _check_settings(scheduler, workers, device, options)
+    reading = {name: _absolute_if_file(value) for name, value in (scan_options or {}).items()}
+    recipe = Recipe(grid, reading, dict(output_options or {}), options, checks.flag("overwrite", overwrite))
+    jobs = _jobs(inputs, as_path("output", output), format, recipe)
+    outcomes: dict[Path, Outcome] = {}
+
+    def record(outcome: Outcome) -> None:
+        outcomes[outcome.output] = outcome
+        if callback is not None:
+            callback(outcome)
+
+    for job in jobs:
+        if settled := _settle_here(job, recipe):
+            record(settled)
+    if left := [job for job in jobs if job.output not in outcomes]:
+        from .connection import joined_cluster, local_cluster
+
+        if scheduler is None:
+            cluster = local_cluster(recipe, device, workers and int(workers), len(left))
+        else:
+            cluster = joined_cluster(recipe, device, scheduler)
+        with cluster as dispatcher:
+            for outcome in dispatcher.run(left):
+                record(outcome)
+    return BatchSummary([outcomes[job.output] for job in jobs], time.monotonic() - start)
+
+
+def find_scans(inputs: PathLike | Iterable[PathLike]) -> list[Path]:
+    """Each scan once. A folder of images is one scan; a folder of HDF5 files stands for those."""
+    paths = inputs if isinstance(inputs, Iterable) and not isinstance(inputs, str | bytes) else [inputs]
+    scans: list[Path] = []
+    for path in (Path(os.path.abspath(as_path("an input", path))) for path in paths):
+        names = sorted(name for name in path.glob("*") if not name.name.startswith("."))
+        files = [name for name in names if extension(name) in _HDF5]
+        scans += files if len(files) > sum(extension(name) in _IMAGES for name in names) else [path]
+    return list(dict.fromkeys(scans))
+
+
+def _check_settings(scheduler: Any, workers: int | None, device: str, options: dict[str, Any]) -> None:
+    if find_spec("distributed") is None:
+        raise JsctError("batches need Dask. Install it with pip install '.[cluster]' in the project's folder")
+    if workers is not None and checks.whole("workers", workers) and scheduler is not None:
+        raise InputError("workers is given with a scheduler, whose cluster has its own. Leave one of the two out")
+    if not isinstance(device, str) or not re.fullmatch(r"auto|cpu|cuda(:[0-9]+)?", device):
+        raise InputError(f"device is {device!r}; expected auto, cpu, cuda or cuda:N")
+    # All bags would share one checkpoint file. A batch resumes by skipping what is finished.
+    allowed = inspect.signature(reconstruct).parameters.keys() - {"scan", "checkpoint", "checkpoint_every"}
+    for name in options:
+        checks.one_of("the option", name, sorted(allowed))
+
+
+def _absolute_if_file(value: Any) -> Any:
+    """Workers may run in another folder."""
+    return os.path.abspath(value) if isinstance(value, str | os.PathLike) and os.path.exists(value) else value
+
+
+def _jobs(inputs: PathLike | Iterable[PathLike], folder: Path, format: str, recipe: Recipe) -> list[Job]:
+    sources = find_scans(inputs)
+    if not sources:
+        raise InputError("inputs is empty; expected at least one scan")
+    if not isinstance(format, str) or not re.fullmatch(r"[\w.]+", format):
+        raise InputError(f"format is {format!r}; expected an extension such as h5, tif, nii.gz or dcs")
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"cannot make the output folder {printable(folder)}: {error.strerror}") from None
+    folder, ending = Path(os.path.abspath(folder)), "." + format.lstrip(".")
+    image_folders = [source for source in sources if source.is_dir()]
+    check_result_output(folder / f"any{ending}", overwrite=True, inputs=image_folders, **recipe.output_options)
+
+    named_in_options = [Path(value) for value in recipe.scan_options.values() if isinstance(value, str)]
+    protected = {os.path.realpath(path) for path in sources + named_in_options}
+    jobs: dict[str, Job] = {}
+    for source in sources:
+        stem = source.name if source.is_dir() else source.name[: len(source.name) - len(extension(source))]
+        job = Job(source, folder / (stem + ending))
+        if os.path.realpath(job.output) in protected:
+            raise InputError(f"the output {printable(job.output)} is an input. Choose another output folder")
+        # Some file systems ignore case.
+        if (other := jobs.setdefault(stem.casefold(), job)) is not job:
+            raise InputError(
+                f"{printable(other.input)} and {printable(source)} would both be written to {printable(job.output)}. "
+                "Rename one, or run them in two batches with different output folders"
+            )
+    return list(jobs.values())
+
+
+def _settle_here(job: Job, recipe: Recipe) -> Outcome | None:
+    """The outcome of a job that needs no worker."""
+    # Outputs appear whole or not at all, so one that exists is finished.
+    if not recipe.overwrite and os.path.isfile(job.output) and os.path.getsize(job.output):
+        return job.outcome("skipped")
+    try:
+        check_result_output(job.output, overwrite=recipe.overwrite, inputs=[job.input], **recipe.output_options)
+    except InputError as error:
+        return job.outcome("failed", error=str(error))
+    return None

@@ -1,0 +1,126 @@
+"""Hands bags to workers, one at a time each.
+
+Dask's own queue is not used: a worker must know its next bag to read it ahead, and Dask would blame a worker's
+death on every bag that was queued there.
+"""
+
+import logging
+import threading
+import time
+from collections import deque
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+from distributed import KilledWorker
+
+from .outcomes import Outcome
+from .worker import Job, Recipe, run_job
+
+_log = logging.getLogger("jsct_gpu")
+_MOST_DEATHS = 3
+_POLL_SECONDS = 0.25
+
+
+@dataclass
+class _Running:
+    future: Any
+    job: Job
+    following: Job | None
+
+
+class Dispatcher:
+    """`device_of` gives a worker's device from its name. With no worker for `patience` seconds, the rest fails."""
+
+    def __init__(self, client: Any, recipe: Recipe, device_of: Callable[[Any], str], patience: float) -> None:
+        self._client, self._recipe, self._device_of, self._patience = client, recipe, device_of, patience
+        self._queue: deque[Job] = deque()
+        self._running: dict[str, _Running] = {}
+        self._reserved: dict[str, Job] = {}  # by the address of the worker that reads it ahead
+        self._empty_since: float | None = None
+        self._news = threading.Event()
+
+    def run(self, jobs: list[Job]) -> Iterator[Outcome]:
+        """Yields one outcome for each job, as they finish."""
+        self._queue.extend(jobs)
+        try:
+            while self._queue or self._running or self._reserved:
+                self._news.clear()
+                workers = self._workers()
+                yield from self._collect(workers)
+                self._hand_out(workers)
+                if self._queue or self._running:
+                    self._news.wait(_POLL_SECONDS)  # a worker that dies or joins sends none
+        except OSError as error:
+            unfinished = [*(task.job for task in self._running.values()), *self._reserved.values(), *self._queue]
+            for job in unfinished:
+                yield job.outcome("failed", error=f"the cluster was lost ({error}). Run the batch again")
+        finally:
+            for task in self._running.values():
+                task.future.release()
+
+    def _workers(self) -> dict[str, Any]:
+        """The name of each live worker, by its address."""
+        if self._client.status != "running":
+            raise ConnectionError("the scheduler has gone")
+        found = self._client.sync(self._client.scheduler.identity, n_workers=-1, callback_timeout=120)["workers"]
+        if found:
+            self._empty_since = None
+        elif self._empty_since is None:
+            self._empty_since = time.monotonic()
+            _log.info("waiting for a worker")
+        elif time.monotonic() - self._empty_since > self._patience:
+            raise ConnectionError(f"no worker for {self._patience:g} s")
+        return {address: facts["name"] for address, facts in found.items()}
+
+    def _collect(self, workers: dict[str, Any]) -> Iterator[Outcome]:
+        for address, task in list(self._running.items()):
+            if address in workers and not task.future.done():
+                continue
+            outcome = None
+            if address in workers:
+                try:
+                    outcome = task.future.result(timeout=_POLL_SECONDS * 20)
+                except TimeoutError:  # the worker is busy or has just died; the next round tells which
+                    continue
+                except KilledWorker:
+                    pass
+                except Exception as error:
+                    if self._client.status != "running":
+                        raise ConnectionError("the scheduler has gone") from None
+                    cause = f"{type(error).__name__}: {error}. Is the same jsct_gpu installed on the workers?"
+                    outcome = task.job.outcome("failed", error=f"the worker could not run it: {cause}")
+            del self._running[address]
+            task.future.release()
+            if outcome := outcome or self._after_death(task):
+                yield outcome
+        for address in self._reserved.keys() - workers.keys():
+            self._queue.appendleft(self._reserved.pop(address))
+
+    def _after_death(self, task: _Running) -> Outcome | None:
+        """Either the bag or the one being read ahead may be the cause, so from now on each runs alone."""
+        if task.following is not None:
+            task.following.deaths += 1
+        task.job.deaths += 1
+        if task.job.deaths >= _MOST_DEATHS:
+            cause = f"its worker died {_MOST_DEATHS} times. Reconstruct it alone to see why; memory may be short"
+            return task.job.outcome("failed", error=cause)
+        _log.warning("a worker died while reconstructing %s; trying it again", task.job.input)
+        self._queue.append(task.job)
+        return None
+
+    def _hand_out(self, workers: dict[str, Any]) -> None:
+        idle = [address for address in workers if address not in self._running]
+        jobs = {address: self._reserved.pop(address) for address in idle if address in self._reserved}
+        for address in idle:
+            # At the end of a batch, an idle worker takes a bag that a busy one has reserved.
+            if address not in jobs and (self._queue or self._reserved):
+                jobs[address] = self._queue.popleft() if self._queue else self._reserved.popitem()[1]
+        for address, job in jobs.items():
+            following = None
+            if self._queue and not job.deaths and not self._queue[0].deaths:
+                following = self._reserved[address] = self._queue.popleft()
+            arguments = job, following, self._recipe, self._device_of(workers[address])
+            future = self._client.submit(run_job, *arguments, workers=[address], pure=False)
+            future.add_done_callback(lambda _: self._news.set())
+            self._running[address] = _Running(future, job, following)

@@ -1,0 +1,45 @@
+"""What a reader finds in a scanner's files, before any option is applied."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ..model.geometry import Geometry
+from .angles import Angles
+from .frames import Frames
+
+
+@dataclass(frozen=True)
+class FlatSet:
+    """Flats that were taken together."""
+
+    frames: Frames
+    position: float  # among the projections: -0.5 is before the first
+
+
+@dataclass
+class Recording:
+    format: str
+    projections: Frames
+    flats: list[FlatSet] = field(default_factory=list)
+    darks: list[Frames] = field(default_factory=list)
+    mask: Frames | None = None  # an axis of length 1 holds for all
+    angles: Angles | None = None
+    scanner: dict[str, Any] = field(default_factory=dict)  # keys of a scanner description
+    ignored: list[str] = field(default_factory=list)  # what was there but is not used, fit to be shown
+
+    # A list of angles may also have entries for flats, darks or missing images.
+    slots: np.ndarray | None = None  # each projection's place in such a list
+    slot_count: int = 0
+    numbers: np.ndarray | None = None  # in the images' names. With these, a free slot is a step of the scanner.
+
+    # Only our own files have these.
+    geometry: Geometry | None = None
+    blank: Frames | None = None  # an axis of length 1 holds for all
+
+
+def spread(sets: list[Frames], views: int) -> list[FlatSet]:
+    """Sets of flats at even intervals, from before the first view to after the last."""
+    positions = np.linspace(-0.5, views - 0.5, len(sets))
+    return [FlatSet(frames, float(position)) for frames, position in zip(sets, positions, strict=True)]

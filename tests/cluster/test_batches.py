@@ -1,0 +1,213 @@
+"""Batches on real Dask clusters, which listen on the loopback address only."""
+
+import os
+import signal
+import threading
+from pathlib import Path
+
+import h5py
+import numpy as np
+import psutil
+import pytest
+
+from jsct_gpu import Grid, InputError, batch, load_result, load_scan, reconstruct
+from jsct_gpu.cluster import worker
+from jsct_gpu.cluster.batches import find_scans
+from jsct_gpu.simulate import simulate_bag
+from tests.cli.running import PATIENCE, jsct, started, wait_until
+
+distributed = pytest.importorskip("distributed", reason="the cluster extra is not installed")
+
+GRID = Grid((10, 18, 30), 32.0)
+SETTINGS = {"passes": 2, "subsets": 4}
+FLAGS = ["--shape", 10, 18, 30, "--voxel-size", 32, "--subsets", 4, "--passes", 2]
+LOOPBACK = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
+
+
+@pytest.fixture(scope="module")
+def bags():
+    return [simulate_bag("tiny", seed=seed, view_fraction=0.25) for seed in range(5)]
+
+
+@pytest.fixture
+def scans(bags, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("scans").mkdir()
+    paths = [Path(f"scans/bag{seed}.h5") for seed in range(5)]
+    for bag, path in zip(bags, paths, strict=True):
+        bag.scan.save(path)
+    return paths
+
+
+@pytest.fixture
+def cluster():
+    with distributed.LocalCluster(
+        n_workers=1, threads_per_worker=2, processes=False, protocol="tcp", **LOOPBACK
+    ) as running:
+        yield running
+
+
+def assert_reconstructed(scans, tolerance=0.0):
+    for path in scans:
+        expected = reconstruct(load_scan(path), GRID, device="cpu", **SETTINGS).volume
+        difference = load_result(Path("out") / path.name).volume - expected
+        assert np.linalg.norm(difference) <= tolerance * np.linalg.norm(expected), path
+
+
+def test_a_worker_killed_in_mid_batch_costs_no_bag(scans, caplog):
+    hosts = set()
+
+    def grid_after_a_pause(geometry):
+        """Runs on the workers. The second bag to get here waits to be killed."""
+        for name in ("first", "victim"):
+            try:
+                os.symlink(str(os.getpid()), folder / name)
+            except FileExistsError:
+                continue
+            if name == "victim":
+                threading.Event().wait(patience)
+            break
+        return grid
+
+    def kill_the_victim(outcome):
+        if not hosts:
+            wait_until((folder / "victim").is_symlink)
+            family = [psutil.Process(), *psutil.Process().children(recursive=True)]
+            sockets = [socket for process in family for socket in process.net_connections()]
+            hosts.update(socket.laddr.ip for socket in sockets if socket.status == psutil.CONN_LISTEN)
+            os.kill(int(os.readlink(folder / "victim")), signal.SIGKILL)
+
+    folder, grid, patience = Path.cwd(), GRID, PATIENCE
+    summary = batch(
+        scans, "out", grid=grid_after_a_pause, workers=2, device="cpu", callback=kill_the_victim, **SETTINGS
+    )
+    assert [outcome.status for outcome in summary.outcomes] == ["done"] * 5
+    assert "a worker died" in caplog.text
+    assert hosts == {"127.0.0.1"}
+    assert_reconstructed(scans)
+
+
+def test_a_bag_that_kills_every_worker_fails_alone(scans):
+    def grid_or_death(geometry):
+        if geometry.views != views:
+            os.kill(os.getpid(), signal.SIGKILL)
+        return grid
+
+    grid, views = GRID, load_scan(scans[0]).geometry.views
+    simulate_bag("tiny", view_fraction=0.1).scan.save("poison.h5")
+    summary = batch(["poison.h5", *scans[:2]], "out", grid=grid_or_death, workers=2, device="cpu", **SETTINGS)
+    assert [outcome.status for outcome in summary.outcomes] == ["failed", "done", "done"]
+    assert "worker died" in summary.failed[0].error
+    assert_reconstructed(scans[:2])
+
+
+def test_the_command_names_a_bad_scan_and_a_rerun_does_only_what_is_left(scans, cluster, capsys):
+    whole = scans[1].read_bytes()
+    scans[1].write_bytes(whole[: len(whole) // 2])
+    command = ["batch", "scans", "-o", "out", "--scheduler", cluster.scheduler_address, "--device", "cpu", *FLAGS]
+    assert jsct(*command) == 1
+    shown = capsys.readouterr().out
+    assert f"failed: {scans[1].resolve()}" in shown and "4 done, 0 skipped, 1 failed" in shown
+    assert "bags an hour" in shown
+
+    written = {path: path.stat().st_mtime_ns for path in Path("out").iterdir()}
+    scans[1].write_bytes(whole)
+    assert jsct(*command) == 0
+    assert "1 done, 4 skipped, 0 failed" in capsys.readouterr().out
+    assert written == {path: path.stat().st_mtime_ns for path in written}
+    assert_reconstructed(scans)
+
+
+def test_each_scan_is_read_once_and_while_the_one_before_is_computed(scans, cluster, monkeypatch):
+    read, overlaps, progress = [], [], threading.Condition()
+
+    def watched_load(path, **options):
+        with progress:
+            read.append(path.name)
+            progress.notify_all()
+        return load_scan(path, **options)
+
+    def patient_reconstruct(*arguments, **options):
+        with progress:
+            overlaps.append(progress.wait_for(lambda: len(read) >= min(len(overlaps) + 2, len(scans)), timeout=10))
+        return reconstruct(*arguments, **options)
+
+    monkeypatch.setattr(worker, "load_scan", watched_load)
+    monkeypatch.setattr(worker, "reconstruct", patient_reconstruct)
+    summary = batch(scans, "out", grid=GRID, format="nii.gz", scheduler=cluster, device="cpu", **SETTINGS)
+    assert overlaps == [True] * 5
+    assert read == [path.name for path in scans]
+    assert sorted(os.listdir("out")) == [f"bag{seed}.nii.gz" for seed in range(5)]
+    assert summary.bags_per_hour == pytest.approx(5 * 3600 / summary.seconds)
+
+
+def test_a_warning_is_filed_under_its_own_bag(scans, cluster):
+    with h5py.File(scans[1], "r+") as file:
+        counts = file["exchange/data"][...].astype(np.float32)
+        counts[3, 1, 5] = np.nan
+        attributes = dict(file["exchange/data"].attrs)
+        del file["exchange/data"]
+        file.create_dataset("exchange/data", data=counts).attrs.update(attributes)
+    summary = batch(scans[:3], "out", grid=GRID, scheduler=cluster, device="cpu", **SETTINGS)
+    assert [any("left out" in text for text in bag.warnings) for bag in summary.done] == [False, True, False]
+
+
+def test_ctrl_c_stops_the_batch_and_its_workers(scans):
+    with started("batch", "scans", "-o", "out", "--device", "cpu", *FLAGS, "--passes", 100) as process:
+        wait_until(Path("out/bag0.h5").exists, process)
+        family = psutil.Process(process.pid).children(recursive=True)
+        os.killpg(process.pid, signal.SIGINT)  # as a terminal does
+        message = process.communicate(timeout=PATIENCE)[1]
+        assert process.returncode == 130 and "Traceback" not in message, message
+        left = psutil.wait_procs(family, timeout=5)[1]
+        assert all(child.status() == psutil.STATUS_ZOMBIE for child in left)
+    assert 0 < len([load_result(path) for path in Path("out").glob("bag*")]) < 5
+
+
+@pytest.mark.gpu
+def test_every_gpu_gets_work(scans):
+    import cupy
+
+    scans = scans[:3]
+    gpus = min(cupy.cuda.runtime.getDeviceCount(), len(scans))
+    summary = batch(scans, "out", grid=GRID, projector="native", **SETTINGS)
+    assert not summary.failed, summary
+    used = {load_result(outcome.output).settings["device"] for outcome in summary.done}
+    assert used == {f"cuda:{index}" for index in range(gpus)}
+    assert_reconstructed(scans, tolerance=0.02)
+
+
+def test_a_folder_is_one_scan_if_it_holds_images(tmp_path):
+    for name in (
+        "images/0.tif",
+        "images/1.TIF",
+        "images/log.h5",
+        "bags/b.nxs",
+        "bags/a.h5",
+        "bags/a.png",
+        "bags/.c.h5",
+    ):
+        (tmp_path / name).parent.mkdir(exist_ok=True)
+        (tmp_path / name).touch()
+    found = find_scans([tmp_path / "images", tmp_path / "bags", tmp_path / "bags/a.h5"])
+    assert found == [tmp_path / name for name in ("images", "bags/a.h5", "bags/b.nxs")]
+
+
+@pytest.mark.parametrize(
+    ("inputs", "arguments", "message"),
+    [
+        ([], {}, "at least one scan"),
+        (["a/bag.h5", "b/bag.nxs"], {}, "would both be written"),
+        (["out/bag.h5"], {"overwrite": True}, "is an input"),
+        (["bag.h5"], {"format": "jpg"}, "extension"),
+        (["bag.h5"], {"pases": 3}, "Did you mean 'passes'"),
+        (["bag.h5"], {"checkpoint": "run"}, "checkpoint"),
+        (["bag.h5"], {"workers": 0}, "workers is 0"),
+        (["bag.h5"], {"workers": 2, "scheduler": "scheduler.json"}, "has its own"),
+        (["bag.h5"], {"scheduler": "scheduler.json"}, "Start the scheduler first"),
+    ],
+)
+def test_a_batch_that_cannot_work_is_refused_at_once(inputs, arguments, message, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    with pytest.raises(InputError, match=message):
+        batch(inputs, "out", **arguments)
