@@ -2,10 +2,14 @@
 
 import hashlib
 import json
+import logging
+import math
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
+import h5py
 import numpy as np
 
 from ..algorithms.job import Job
@@ -17,6 +21,9 @@ from .hdf5_writing import create, write_array, write_text
 from .text import PathLike, as_path, printable, reading
 
 FORMAT_VERSION = 1
+_DIGESTS = ("the scan", "the initial volume", "the split into subsets")
+_FIX = "Choose another checkpoint file, or delete this one to start afresh"
+_log = logging.getLogger("jsct_gpu")
 
 
 class Checkpoint:
@@ -26,15 +33,36 @@ class Checkpoint:
         self.path, self._job = as_path("checkpoint", path), job
         check_output(self.path, overwrite=True)
         self._identity = _identity(job)
-        self._resumes = os.path.exists(self.path)
+        self._response: float | None = None
+        self._resumes = os.path.exists(self.path) and os.path.getsize(self.path) > 0  # mktemp makes an empty one
         if self._resumes:
-            with hdf5.open_file(self.path) as file, reading(self.path):
+            with self._open() as file:
                 self._check(file, most_passes)
 
+    def restore(self, run: Run) -> None:
+        """Brings a new run to the saved state, if there is one. Called before the first pass."""
+        if not isinstance(self._job.request.projector, str):
+            self._response = _response(run)
+        if not self._resumes:
+            return
+        with self._open() as file:
+            if self._response is not None and not math.isclose(self._response, file.attrs["response"], rel_tol=1e-6):
+                raise self._refusal("the projector differs")
+            run.restore_values(_mapping(file, "state"))
+            for name in run.optimizer.saved_volumes:
+                run.restore_volume(name, hdf5.read_array(file, f"volumes/{name}").reshape(run.backend.grid.shape))
+            if run.problem.with_table:
+                table = hdf5.dataset(file, "table")
+                for index, span in enumerate(_spans(run)):
+                    run.problem.store.write_table(index, table[span])
+        _log.info("resuming from %s after pass %d", printable(self.path), len(run.history))
+
     def save(self, run: Run) -> None:
-        with atomic_path(self.path, overwrite=True) as temporary, create(temporary, "checkpoint", FORMAT_VERSION) as file:
+        with atomic_path(self.path, overwrite=True) as new, create(new, "checkpoint", FORMAT_VERSION) as file:
             write_text(file, "job", json.dumps(self._identity))
             write_text(file, "state", json.dumps(run.saved_values()))
+            if self._response is not None:
+                file.attrs["response"] = self._response
             for name, values in run.saved_volumes():
                 write_array(file, f"volumes/{name}", values)
             if run.problem.with_table:
@@ -44,39 +72,46 @@ class Checkpoint:
                 for index, span in enumerate(_spans(run)):
                     table[span] = run.problem.store.read_table(index)
 
-    def restore(self, run: Run) -> None:
-        if not self._resumes:
-            return
-        with hdf5.open_file(self.path) as file, reading(self.path):
-            run.restore_values(_table(file, "state"))
-            for name in run.optimizer.saved_volumes:
-                run.restore_volume(name, hdf5.read_array(file, f"volumes/{name}").reshape(run.backend.grid.shape))
-            if run.problem.with_table:
-                table = hdf5.dataset(file, "table")
-                for index, span in enumerate(_spans(run)):
-                    run.problem.store.write_table(index, table[span])
+    @contextmanager
+    def _open(self) -> Iterator[h5py.File]:
+        if not hdf5.is_hdf5(self.path):
+            raise self._not_ours()
+        try:
+            with hdf5.open_file(self.path) as file, reading(self.path):
+                yield file
+        except InputError as error:
+            if isinstance(error, _Refusal):
+                raise
+            # The reader's advice is meant for scans, which can be exported again.
+            raise InputError(f"{str(error).removesuffix('. Copy or export it again')}. {_FIX}") from None
 
-    def _check(self, file: Any, most_passes: int) -> None:
-        shown, fix = printable(self.path), "Choose another checkpoint file, or delete this one to start afresh"
+    def _check(self, file: h5py.File, most_passes: int) -> None:
         if hdf5.own_kind(file) != "checkpoint":
-            raise InputError(f"{shown} is not a checkpoint of jsct-gpu. Choose another checkpoint file")
+            raise self._not_ours()
         hdf5.check_version(file, FORMAT_VERSION)
-        saved = _table(file, "job")
+        saved = _mapping(file, "job")
         for name, value in self._identity.items():
             if not _same(saved.get(name), value):
                 values = "" if name in _DIGESTS else f" ({printable(saved.get(name))} there, {value} here)"
-                raise InputError(f"the checkpoint {shown} is of another job: {name} differs{values}. {fix}")
-        if (done := len(_table(file, "state")["history"])) > most_passes:
-            raise InputError(f"the checkpoint {shown} is past pass {done}, and passes is only {most_passes}. {fix}")
+                raise self._refusal(f"{name} differs{values}")
+        if (done := len(_mapping(file, "state")["history"])) > most_passes:
+            raise self._refusal(f"it has made {done} passes, and passes is only {most_passes}")
+
+    def _refusal(self, cause: str) -> InputError:
+        return _Refusal(f"the checkpoint {printable(self.path)} is of another job: {cause}. {_FIX}")
+
+    def _not_ours(self) -> InputError:
+        return _Refusal(f"{printable(self.path)} is not a checkpoint of jsct-gpu. Choose another checkpoint file")
 
 
-_DIGESTS = ("the scan", "the initial volume", "the split into subsets")
+class _Refusal(InputError):
+    """The file can be read, but is not this job's."""
 
 
 def _identity(job: Job) -> dict[str, Any]:
     """All that shapes the iterates. The number of passes does not, nor which GPU runs them."""
     geometry, data, grid = job.system.geometry, job.data, job.extent.wanted
-    form = json.dumps([geometry.shape, geometry.beam, geometry.detector_radius]).encode()
+    form = np.array([geometry.beam == "cone", geometry.detector_radius or 0.0])
     digests = (
         _digest([form, geometry.vectors, data.counts, data.blank, *job.scan_masks]),
         _digest([job.initial] if isinstance(job.initial, np.ndarray) else []),
@@ -88,11 +123,24 @@ def _identity(job: Job) -> dict[str, Any]:
     return dict([scan]) | boxes | settings | dict(others)
 
 
-def _digest(parts: Iterable[Any]) -> str:
+def _digest(arrays: Iterable[np.ndarray]) -> str:
     digest = hashlib.sha256()
-    for part in parts:
-        digest.update(part if isinstance(part, bytes) else np.ascontiguousarray(part).data)
+    for array in arrays:
+        digest.update(str(array.shape).encode())
+        digest.update(np.ascontiguousarray(array).data)
     return digest.hexdigest()
+
+
+def _response(run: Run) -> float:
+    """The user's own projector cannot be hashed, so it is known by what it makes of a fixed volume."""
+    backend, volume = run.backend, run.optimizer.fresh
+    backend.write_volume(np.random.default_rng(0).random(backend.grid.shape, np.float32), volume)
+    total = 0.0
+    for part in run.problem.parts():
+        part.projector.forward(volume, part.rays)
+        total += float(np.square(backend.download(part.rays), dtype=np.float64).sum())
+    volume.fill(0)
+    return total
 
 
 def _same(saved: Any, value: Any) -> bool:
@@ -108,5 +156,5 @@ def _spans(run: Run) -> list[slice]:
     return list(map(slice, ends[:-1], ends[1:]))
 
 
-def _table(file: Any, name: str) -> dict[str, Any]:
+def _mapping(file: h5py.File, name: str) -> dict[str, Any]:
     return dict(json.loads(hdf5.dataset_text(file, name) or "null"))
