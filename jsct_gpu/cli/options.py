@@ -50,7 +50,11 @@ def add_problem_options(parser: argparse.ArgumentParser) -> None:
     grid.add_argument("--shape", nargs="+", metavar="N", help="voxels along each axis")
     grid.add_argument("--voxel-size", nargs="+", metavar="MM", help="edges of a voxel")
     grid.add_argument("--grid-center", nargs="+", type=float, metavar="MM", help="position of the grid's centre")
-    grid.add_argument("--no-pad", dest="pad", action="store_false", default=None, help="assume air outside the grid")
+    grid.add_argument(
+        "--pad",
+        action=argparse.BooleanOptionalAction,
+        help="work on a larger grid wherever the object may reach past this one, or never (default: from the data)",
+    )
     penalty = parser.add_argument_group("penalty (default: from the data)")
     penalty.add_argument("--smoothing", type=float, metavar="FACTOR", help="above 1 is smoother, below 1 sharper")
     penalty.add_argument("--strength", type=float, metavar="LAMBDA", help="the penalty's weight; 0 for none")
