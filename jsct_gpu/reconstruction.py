@@ -179,7 +179,10 @@ def _judge(job: Job, run: Run, status: str, *, warn_of_limit: bool) -> tuple[str
     if status != "converged" and run.unsettled:
         if run.is_rising():
             return "diverged", f"{name} diverged: the objective rises after {passes} passes. {_cause(job)}"
-        return "unconverged", f"{name} does not settle, and may diverge: after {passes} passes the volume changes as much as ever. {_cause(job)}"
+        return (
+            "unconverged",
+            f"{name} does not settle, and may diverge: after {passes} passes the volume changes as much as ever. {_cause(job)}",
+        )
     if status == "unconverged" and warn_of_limit:
         faster = "" if name == "vr-js" else ", or use the algorithm vr-js"
         return status, f"{name} has not met the tolerance in {passes} passes. Give more passes{faster}"

@@ -105,7 +105,9 @@ def _spread(count: int, most: int) -> np.ndarray:
 
 
 def _transmission(data: Measurements, rays: tuple[np.ndarray, ...]) -> np.ndarray:
-    counts, blank, *masks = (np.broadcast_to(a, data.counts.shape)[rays] for a in (data.counts, data.blank, *data.masks))
+    counts, blank, *masks = (
+        np.broadcast_to(a, data.counts.shape)[rays] for a in (data.counts, data.blank, *data.masks)
+    )
     usable = np.logical_and.reduce([blank > 0, *(~mask for mask in masks)])
     return np.divide(counts, blank, out=np.ones(counts.shape, np.float32), where=usable)
 

@@ -14,7 +14,7 @@ from .problem import Layout
 
 _CPU_BLOCK_RAYS = 1 << 22
 _CPU_SPARE = 1 << 26  # thread scratch, tables and set-up samples
-_DEVICE_SPARE = 1 << 12  # sums and stencils
+_DEVICE_SPARE = 64  # the objective's sum
 _HEADROOM = 0.97  # of the free device memory; the driver rounds each allocation up
 
 
@@ -78,6 +78,7 @@ def _plan(system: System, data: Measurements, layout: Layout, volumes: int, tabl
     arrays, shared_blank = 1 + table + data.blank_varies, not data.blank_varies
     held = 2 * block if layout.streamed else views
     working = volumes * volume + (arrays * held + block + shared_blank) * view + system.working_bytes(blocks)
+    working += system.backend.scratch_bytes
     passing = 2 * volume + 3 * block * view  # the result, its crop, and a block on its way
     if system.backend.name == "cpu":
         return MemoryPlan(working + passing + _CPU_SPARE, 0, layout)

@@ -81,7 +81,9 @@ class Run:
         return values | {"history": list(map(asdict, self.history)), "changes": self._changes, "size": self._size}
 
     def saved_volumes(self) -> Iterator[tuple[str, np.ndarray]]:
-        return ((name, self.backend.read_volume(getattr(self.optimizer, name))) for name in self.optimizer.saved_volumes)
+        return (
+            (name, self.backend.read_volume(getattr(self.optimizer, name))) for name in self.optimizer.saved_volumes
+        )
 
     def restore_values(self, values: dict[str, Any]) -> None:
         self.history = [PassRecord(**record) for record in values["history"]]

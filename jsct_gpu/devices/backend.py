@@ -24,7 +24,7 @@ class TableUse(IntFlag):
 
 
 class Solver(IntEnum):
-    """How a voxel's Jensen surrogate is minimized. kernels/voxels.cu has the same numbers."""
+    """How a voxel's Jensen surrogate is minimized."""
 
     CLOSED_FORM = 0
     FIXED_TRUST_REGION = 1
@@ -60,6 +60,7 @@ class Backend(ABC):
     xp: ModuleType
     grid: Grid
     volume_size: int
+    scratch_bytes = 0  # that it takes for itself
 
     def new_volume(self) -> Array:
         return self.xp.zeros(self.volume_size, np.float32)

@@ -1,7 +1,7 @@
 """One voxel's Jensen surrogate, minimized over its step t. docs/method.md derives the solvers.
 
 Its slope is  b - b_hat exp(-Z t) + sum(w psi'(2 t + d))  with b_hat = b + g, psi'(u) = u / (1 + |u| / delta), and d
-and w a neighbour's difference and its weight times the strength. kernels/solvers.cuh is the same for CUDA.
+and w a neighbour's difference and its weight times the strength. kernels/ has the same for CUDA.
 `near` holds, for eight voxels, each neighbour's differences and then its weights.
 """
 

@@ -1,6 +1,7 @@
 """The public projector pair."""
 
 import math
+import threading
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,7 @@ class ProjectorPair:
 
     def __init__(self, geometry: Geometry, grid: Grid, device: str, kind: Any) -> None:
         self.geometry, self.grid = geometry, grid
-        self._backend = open_backend(device, grid)
+        self._backend, self._lock = open_backend(device, grid), threading.Lock()  # calls share the projector's scratch
         system = open_system(kind, geometry, self._backend)
         self.device, self.kind, self.matched = self._backend.name, system.name, system.matched
         views = [np.arange(geometry.views)]
@@ -35,7 +36,7 @@ class ProjectorPair:
     def forward(self, volume: Any) -> Any:
         """The (view, row, column) line integrals of a (z, y, x) volume."""
         backend = self._backend
-        with backend.active(pooled=True):
+        with self._lock, backend.active(pooled=True):
             rays = backend.xp.empty(self.geometry.shape, np.float32)
             self._projector.forward(backend.as_volume(self._take("volume", volume, self.grid.shape)), rays)
             return backend.give(rays, checks.cuda_index(volume))
@@ -43,7 +44,7 @@ class ProjectorPair:
     def back(self, projections: Any) -> Any:
         """The (z, y, x) backprojection of (view, row, column) values."""
         backend = self._backend
-        with backend.active(pooled=True):
+        with self._lock, backend.active(pooled=True):
             volume = backend.new_volume()
             self._projector.back(self._take("projections", projections, self.geometry.shape), volume)
             return backend.give_volume(volume, checks.cuda_index(projections))
@@ -60,7 +61,9 @@ class ProjectorPair:
         return f"<ProjectorPair: {self.kind} on {self.device}>"
 
 
-def projector(geometry: Geometry, grid: Grid | None = None, *, device: str = "cpu", kind: Any = "auto") -> ProjectorPair:
+def projector(
+    geometry: Geometry, grid: Grid | None = None, *, device: str = "cpu", kind: Any = "auto"
+) -> ProjectorPair:
     """The projector pair that `reconstruct` uses. Arrays come back in the kind they came in, as float32."""
     checks.instance("geometry", geometry, Geometry)
     grid = default_grid(geometry) if grid is None else checks.instance("grid", grid, Grid)

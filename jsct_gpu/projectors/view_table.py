@@ -18,7 +18,7 @@ import numpy as np
 from ..model.geometry import Geometry, inward_normals, pixel_rays, triples
 from ..model.grid import Grid
 
-# Columns of the table; kernels/joseph.cu has the same list. Triples are (x, y, z).
+# Columns of the table; View in kernels/joseph.cuh starts with the same list. Triples are (x, y, z).
 POINT, DIRECTION, COLUMN, NORMAL, ROW, BEND, SPREAD, HOLD = 0, 3, 6, 9, 12, 15, 16, 17
 TO_COLUMN, TO_ROW, TO_DEPTH = 18, 21, 24  # from a position, less POINT, to homogeneous detector coordinates
 TABLE_WIDTH = 27
@@ -30,7 +30,8 @@ TIE_BREAK = 1.0001  # keeps the change of dominant axis off 45 degrees, where ro
 @dataclass(frozen=True)
 class ViewTable:
     values: np.ndarray  # (views, TABLE_WIDTH), float64
-    upright: np.ndarray  # for each view: its rows step along z alone, and no ray's dominant axis is z
+    level: np.ndarray  # for each view: no ray's dominant axis is z
+    upright: np.ndarray  # and its rows step along z alone
     first_slice: np.ndarray  # for each view, the z-slices that it can reach; none where stop <= first
     stop_slice: np.ndarray
 
@@ -64,10 +65,11 @@ def view_table(geometry: Geometry, grid: Grid) -> ViewTable:
     climb, low, high = _extremes(geometry, grid)
     values[:, HOLD] = np.select([climb * (n - 1) / 2 <= MAX_HELD_ERROR for n in (8, 4, 2)], [8, 4, 2], 1)
     sideways = np.abs(values[:, ROW : ROW + 2]).max(axis=1) * geometry.detector_shape[0]
-    upright = (sideways < 1e-6) & (climb < 0.9) & (min(grid.shape[1:]) > 1)
+    level = climb < 0.9
+    upright = level & (sideways < 1e-6) & (min(grid.shape[1:]) > 1)
     first = np.clip(np.floor(low - 2 * MAX_HELD_ERROR), 0, grid.shape[0]).astype(np.int64)
     stop = np.clip(np.floor(high + 2 * MAX_HELD_ERROR) + 2, 0, grid.shape[0]).astype(np.int64)
-    return ViewTable(values, upright, first, stop)
+    return ViewTable(values, level, upright, first, stop)
 
 
 def _extremes(geometry: Geometry, grid: Grid) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -1,0 +1,162 @@
+"""ASTRA's CUDA projectors, on device arrays.
+
+Its backprojector visits every voxel for every view, so each call gets a run of views and the z-slab that they reach.
+"""
+
+import math
+import threading
+import weakref
+from typing import Any, NamedTuple
+
+import cupy
+import numpy as np
+
+from ..devices.backend import Array, Backend, RayBlock, TableUse
+from ..devices.cuda_kernels import kernel, launch_over, ray_data
+from ..model.geometry import Geometry, triples
+from ..model.grid import Grid
+from .base import Projector, System
+from .view_table import view_table
+
+_LONGEST_TEXTURE = 16384  # along any axis; past it ASTRA can abort the process
+_SLAB_GROWTH = 1.5  # over the thickest slab of one view
+_LEAST_RUNS = 24  # in a pass; keeps the copies of a run's rays small beside the scan, however few the subsets
+_lock = threading.RLock()  # ASTRA's table of objects and its choice of GPU are global
+
+
+def astra_limit(geometry: Geometry, grid: Grid) -> str | None:
+    """Why ASTRA cannot take this job; None if it can."""
+    table = view_table(geometry, grid)
+    thickest = int(np.max(table.stop_slice - table.first_slice))
+    if (longest := max(thickest, *grid.shape[1:], *geometry.detector_shape)) > _LONGEST_TEXTURE:
+        return f"ASTRA's textures hold {_LONGEST_TEXTURE} values along an axis, and this job has {longest}"
+    return None
+
+
+class _Run(NamedTuple):
+    places: np.ndarray  # of its views, within their block
+    first: int
+    stop: int
+
+
+class _Scratch(NamedTuple):
+    rays: Array
+    slab: Array
+
+
+class AstraSystem(System):
+    name = "astra"
+
+    def __init__(self, geometry: Geometry, backend: Backend) -> None:
+        super().__init__(geometry, backend)
+        self.matched = geometry.detector_radius is not None
+        self._table = view_table(geometry, self.grid)
+        source, center, _, _ = triples(geometry)
+        beam = source if geometry.beam == "parallel" else center - source
+        self._axes = np.argmax(np.abs(beam / self.grid.voxel_size[::-1]), axis=1)
+
+    def projectors(self, blocks: list[np.ndarray]) -> list[Projector]:
+        runs = [self._runs(views) for views in blocks]
+        scratch = _Scratch(*(cupy.empty(size, np.float32) for size in self._largest(runs)))
+        order = np.concatenate([run.places for block in runs for run in block])
+        places = cupy.empty(len(order), np.int32)
+        self.backend.upload(order, places)
+        parts = cupy.split(places, np.cumsum([len(views) for views in blocks])[:-1].tolist())
+        return [_AstraProjector(self, *own, scratch) for own in zip(blocks, runs, parts, strict=True)]
+
+    def working_bytes(self, blocks: list[np.ndarray]) -> int:
+        rays, slab = self._largest([self._runs(views) for views in blocks])
+        hidden = max(rays, slab)  # each call copies its input into a texture
+        return 4 * (rays + slab + hidden + sum(map(len, blocks)))
+
+    def _largest(self, runs: list[list[_Run]]) -> tuple[int, int]:
+        views, slices = np.max([(len(run.places), run.stop - run.first) for block in runs for run in block], axis=0)
+        return int(views) * math.prod(self.geometry.detector_shape), int(slices) * math.prod(self.grid.shape[1:])
+
+    def _runs(self, views: np.ndarray) -> list[_Run]:
+        # A view that misses the grid gets the nearest slice, where ASTRA finds its zeros.
+        first = np.minimum(self._table.first_slice[views], self.grid.shape[0] - 1)
+        stop = np.maximum(self._table.stop_slice[views], first + 1)
+        thickest = min(math.ceil(_SLAB_GROWTH * np.max(stop - first)), _LONGEST_TEXTURE)
+        most = min(-(-self.geometry.views // _LEAST_RUNS), _LONGEST_TEXTURE)
+        waiting, runs = np.lexsort((stop, first)), []
+        while len(waiting):
+            low, highs = first[waiting[0]], np.maximum.accumulate(stop[waiting[:most]])
+            count = max(int(np.searchsorted(highs, low + thickest, side="right")), 1)
+            # Each change of the dominant axis between successive views costs ASTRA a new series of launches.
+            places = waiting[:count][np.argsort(self._axes[views[waiting[:count]]], kind="stable")]
+            runs.append(_Run(places, int(low), int(highs[count - 1])))
+            waiting = waiting[count:]
+        return runs
+
+
+class _AstraProjector(Projector):
+    def __init__(self, system: System, views: np.ndarray, runs: list[_Run], places: Array, scratch: _Scratch) -> None:
+        self.backend, self._runs, self._scratch = system.backend, runs, scratch
+        self._detector = system.geometry.detector_shape
+        self._places = cupy.split(places, np.cumsum([len(run.places) for run in runs])[:-1].tolist())
+        self._ids: list[int] = []
+        weakref.finalize(self, _delete, self._ids)
+        self._ids.extend(_create(system, views[run.places], run) for run in runs)
+
+    def forward(self, volume: Array, rays: Array) -> None:
+        self._forward(volume, rays, ray_data())
+
+    def residuals(self, volume: Array, block: RayBlock, use: TableUse, rays: Array) -> None:
+        self._forward(volume, rays, ray_data(block, use))
+
+    def back(self, rays: Array, volume: Array) -> None:
+        for run, places, identity in zip(self._runs, self._places, self._ids, strict=True):
+            theirs, target = self._their_rays(run), self.backend.shaped(volume)[run.first : run.stop]
+            launch_over(theirs.size, kernel("rays", "to_astra"), rays, theirs, places, *self._sizes(run))
+            slab = self._scratch.slab[: target.size].reshape(target.shape)
+            _call("direct_BP", identity, theirs, slab)
+            target += slab
+
+    def _forward(self, volume: Array, rays: Array, data: np.ndarray) -> None:
+        for run, places, identity in zip(self._runs, self._places, self._ids, strict=True):
+            theirs = self._their_rays(run)
+            _call("direct_FP", identity, self.backend.shaped(volume)[run.first : run.stop], theirs)
+            launch_over(theirs.size, kernel("rays", "from_astra"), theirs, rays, places, *self._sizes(run), data)
+
+    def _their_rays(self, run: _Run) -> Array:
+        shape = self._detector[0], len(run.places), self._detector[1]
+        return self._scratch.rays[: math.prod(shape)].reshape(shape)
+
+    def _sizes(self, run: _Run) -> list[np.int32]:
+        return [np.int32(size) for size in (len(run.places), *self._detector)]
+
+
+def _create(system: System, views: np.ndarray, run: _Run) -> int:
+    import astra
+
+    geometry, grid = system.geometry, system.grid
+    (_, ny, nx), corner = grid.shape, np.subtract(grid.origin, np.divide(grid.voxel_size, 2))
+    z, y, x = corner[:, None] + np.array(grid.voxel_size)[:, None] * [[run.first, run.stop], [0, ny], [0, nx]]
+    vectors, kind = geometry.vectors[views], "parallel3d_vec" if geometry.beam == "parallel" else "cone_vec"
+    config: dict[str, Any] = {"type": "cuda3d"}
+    if geometry.detector_radius is not None:
+        vectors, kind = np.column_stack([vectors, np.full(len(views), geometry.detector_radius)]), "cyl_cone_vec"
+        config["ProjectionKernel"] = "matched_bp"  # ignored unless it is a top-level key
+    config["ProjectionGeometry"] = astra.create_proj_geom(kind, *geometry.detector_shape, vectors)
+    config["VolumeGeometry"] = astra.create_vol_geom(ny, nx, run.stop - run.first, *x, *y, *z)
+    with _lock:
+        return int(astra.projector3d.create(config))
+
+
+def _call(name: str, identity: int, values: Array, out: Array) -> None:
+    import astra
+
+    stream = cupy.cuda.get_current_stream()
+    if stream.ptr:
+        stream.synchronize()  # ASTRA's own streams wait only for the default one
+    with _lock:
+        astra.set_gpu_index(values.device.id)
+        getattr(astra.projector3d, name)(identity, values, out=out)
+
+
+def _delete(identities: list[int]) -> None:
+    import astra
+
+    with _lock:
+        astra.projector3d.delete(identities)

@@ -1,0 +1,96 @@
+// The running sum and the Jensen update, fused. jsct_gpu/devices/cpu_solvers.py has the same solvers for the CPU,
+// and docs/method.md derives them.
+//
+// The surrogate's slope at a step t is  b - b_hat exp(-Z t) + sum(w psi'(2 t + d)),  with b_hat = b + g.
+#include "stencil.cuh"
+
+constexpr float TOLERANCE = 2e-4f;  // of the step
+constexpr int MOST_STEPS = 100;
+constexpr float LONGEST_EXPONENT = 40.0f;
+constexpr float FAR = 3e38f;
+
+// log(top / bottom). `difference`, top - bottom, keeps the precision near 1.
+__device__ inline float log_ratio(float top, float bottom, float difference) {
+    return fabsf(difference) < 0.5f * bottom ? log1pf(difference / bottom) : logf(top) - logf(bottom);
+}
+
+// Where no photon arrived the step has no end, so take one Newton step.
+__device__ inline float closed_form(float b, float g, float z) {
+    if (!(b > 0)) return g > 0 ? 1 / z : 0;
+    return b + g > 0 ? log_ratio(b + g, b, g) / z : -FAR;
+}
+
+// The penalty's slope (x) and curvature (y).
+__device__ inline float2 penalty_derivatives(float t, const Neighborhood& near, float inverse_delta) {
+    float slope = 0, curvature = 0;
+#pragma unroll
+    for (int n = 0; n < NEIGHBORS; ++n) {
+        const float u = 2 * t + near.differences[n], damping = 1 / (1 + fabsf(u) * inverse_delta);
+        slope += near.weights[n] * damping * u;
+        curvature += near.weights[n] * damping * damping;
+    }
+    return make_float2(slope, 2 * curvature);
+}
+
+// Newton's method inside an interval that is known beforehand to hold the minimizer.
+__device__ inline float fixed_trust_region(float x, float b, float g, float z, const Neighborhood& near,
+                                           float inverse_delta) {
+    float2 penalty = penalty_derivatives(0, near, inverse_delta);
+    const float b_hat = b + g, slope = penalty.x - g;
+    const float sign = slope > 0 ? -1 : 1, floor_at = slope > 0 ? x : FAR;  // distances run downhill from t = 0
+    if (!(fabsf(slope) > 0 && floor_at > 0)) return 0;
+
+    float weight_sum = 0, midpoint = 0;
+#pragma unroll
+    for (int n = 0; n < NEIGHBORS; ++n) {
+        weight_sum += near.weights[n];
+        midpoint = fmaxf(midpoint, -0.5f * near.differences[n]);
+    }
+    // The penalty's slope only grows along the way, so holding it fixed bounds the step.
+    float outer = slope > 0 ? 2 * x : midpoint + LONGEST_EXPONENT / z;
+    if (b + penalty.x > 0 && b_hat > 0) outer = fabsf(log_ratio(b_hat, b + penalty.x, -slope)) * 1.5f / z;
+
+    const float sharpest = 8 * weight_sum * inverse_delta;  // bounds the penalty's third derivative
+    float inner = 0, distance = 0, data_curvature = b_hat * z, downhill = fabsf(slope);
+    for (int step = 0; step < MOST_STEPS; ++step) {
+        const float curvature = data_curvature + penalty.y, newton = downhill / curvature;
+        const float bending = (data_curvature * z + sharpest) * fabsf(newton);
+        float trial = distance + newton;
+        if (bending < 0.2f * curvature && bending * fabsf(newton) < curvature * trial * TOLERANCE) return sign * trial;
+        if (!(outer - inner > inner * TOLERANCE && inner < floor_at)) break;
+        // A least step carries the trial past a kink, so that the interval closes from both sides.
+        const float least = distance * (TOLERANCE / 2);
+        trial = downhill > 0 ? fmaxf(trial, distance + least) : fminf(trial, distance - least);
+        distance = trial > inner && trial < outer ? trial : 0.5f * (inner + outer);
+
+        const float exponent = fminf(-z * sign * distance, LONGEST_EXPONENT), decay = expf(exponent);
+        penalty = penalty_derivatives(sign * distance, near, inverse_delta);
+        // Each form of the data slope cancels where the other is exact.
+        downhill = sign * ((decay < 0.5f ? b_hat * decay - b : g + b_hat * expm1f(exponent)) - penalty.x);
+        data_curvature = b_hat * z * decay;
+        if (downhill >= 0) inner = distance;
+        if (!(downhill > 0)) outer = distance;
+    }
+    return sign * inner;
+}
+
+extern "C" __global__ void closed_form_step(const float* __restrict__ x, float* __restrict__ out,
+                                            const float* __restrict__ b, float* total, float* fresh, float z, float delta,
+                                            Stencil stencil) {
+    const Voxel voxel(stencil, blockIdx.x);
+    if (!voxel.inside) return;
+    const long long i = voxel.index;
+    const float g = at_least(-b[i], take_residuals(total, fresh, i));
+    out[i] = at_least(0, x[i] + closed_form(b[i], g, z)) + 0 * g;  // keeps a NaN visible
+}
+
+extern "C" __global__ void fixed_region_step(const float* __restrict__ x, float* __restrict__ out,
+                                             const float* __restrict__ b, float* total, float* fresh, float z, float delta,
+                                             Stencil stencil) {
+    const Voxel voxel(stencil, blockIdx.x);
+    if (!voxel.inside) return;
+    const long long i = voxel.index;
+    const float g = at_least(-b[i], take_residuals(total, fresh, i));
+    const Neighborhood near(x, stencil, voxel);
+    out[i] = at_least(0, x[i] + fixed_trust_region(x[i], b[i], g, z, near, 1 / delta)) + 0 * g;
+}

@@ -1,0 +1,57 @@
+// A voxel of a (z, y, x) volume and its neighbours. NEIGHBORS, 6 or 26, is defined at compilation.
+
+struct Stencil {
+    int nx, ny, nz;
+    float weights[8];  // with the strength, by the axes that a neighbour lies along: 1 for x, 2 for y, 4 for z
+};
+
+// Each block lies within one slice, which spares its threads a 64-bit division.
+struct Voxel {
+    int x, y, z;
+    long long index;
+    bool inside;
+
+    __device__ Voxel(const Stencil& stencil, unsigned block) {
+        const unsigned plane = (unsigned)stencil.nx * stencil.ny, blocks = (plane + blockDim.x - 1) / blockDim.x;
+        const unsigned within = block % blocks * blockDim.x + threadIdx.x;
+        x = within % stencil.nx, y = within / stencil.nx, z = block / blocks;
+        index = (long long)z * plane + within;
+        inside = within < plane;
+    }
+};
+
+// Neighbour n's step along an axis. The second half of the neighbours mirrors the first.
+__device__ constexpr int step_of(int n, int axis) {
+    if (NEIGHBORS == 6) return (n < 3 ? n : 5 - n) != axis ? 0 : n < 3 ? -1 : 1;
+    const int cell = n < 13 ? n : n + 1;
+    return (axis == 0 ? cell : axis == 1 ? cell / 3 : cell / 9) % 3 - 1;
+}
+
+// Loops over these are unrolled, so that they stay in registers. A neighbour past the grid has a weight of 0.
+struct Neighborhood {
+    float differences[NEIGHBORS], weights[NEIGHBORS];
+
+    __device__ Neighborhood(const float* __restrict__ volume, const Stencil& stencil, const Voxel& voxel) {
+        const float here = volume[voxel.index];
+#pragma unroll
+        for (int n = 0; n < NEIGHBORS; ++n) {
+            const int x = step_of(n, 0), y = step_of(n, 1), z = step_of(n, 2);
+            const bool inside = (unsigned)(voxel.x + x) < stencil.nx && (unsigned)(voxel.y + y) < stencil.ny &&
+                                (unsigned)(voxel.z + z) < stencil.nz;
+            weights[n] = inside ? stencil.weights[x * x + 2 * y * y + 4 * z * z] : 0.0f;
+            const long long jump = ((long long)z * stencil.ny + y) * stencil.nx + x;
+            differences[n] = weights[n] > 0 ? here - volume[voxel.index + jump] : 0.0f;
+        }
+    }
+};
+
+// What was just backprojected, added to the running sum if there is one. Clears `fresh` for the next subset.
+__device__ inline float take_residuals(float* total, float* fresh, long long i) {
+    float g = fresh[i];
+    fresh[i] = 0;
+    if (total) total[i] = g += total[i];
+    return g;
+}
+
+// Unlike fmaxf, this keeps a NaN visible.
+__device__ inline float at_least(float floor, float value) { return floor > value ? floor : value; }
