@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 _READING = (
-    *("geometry", "center", "pixel_size", "angles", "angle_unit", "angle_range"),
+    *("geometry", "center", "pixel_size", "angles", "angle_unit", "angle_entries"),
     *("data", "axes", "flats", "darks", "blank", "mask", "line_integrals", "bin", "views", "rows"),
 )
 _WRITING = ("water", "bag_id")
@@ -23,7 +23,9 @@ def add_scan_options(parser: argparse.ArgumentParser) -> None:
         "without STOP itself",
     )
     scanner.add_argument("--angle-unit", metavar="UNIT", help="deg or rad (default: as stated, or from the steps)")
-    scanner.add_argument("--angle-range", metavar="START:STOP", help="which of the listed angles are the projections'")
+    scanner.add_argument(
+        "--angle-entries", metavar="START:STOP", help="which of the listed angles are the projections'"
+    )
     frames = parser.add_argument_group("frames (a SOURCE is a file, a folder, a 'quoted*pattern' or a dataset)")
     frames.add_argument("--data", metavar="NAME", help="the projections' dataset, or NeXus entry, in an HDF5 file")
     frames.add_argument("--axes", metavar="ORDER", help="the order of the axes (default: view,row,column)")
@@ -44,9 +46,9 @@ def scan_options(args: argparse.Namespace) -> dict[str, Any]:
 
 def input_files(scan: Path, options: dict[str, Any]) -> list[Path]:
     """Every file and folder that reading `scan` with these options draws on."""
-    from ..io.hdf5 import linked_files
+    from ..io import scans
 
-    return [scan, *linked_files(scan)]
+    return scans.input_files(scan, options)
 
 
 def add_output_options(parser: argparse.ArgumentParser) -> None:

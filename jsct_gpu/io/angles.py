@@ -44,7 +44,9 @@ def read_angles(path: Path) -> Angles:
     table, shown = read_table(path), printable(path)
     values, columns = table.values, table.values.shape[1]
     if 1 in values.shape:
-        return Angles(shown, values.ravel(), unit_in(table.titles[0] if table.titles else None) or unit_in(table.remarks))
+        return Angles(
+            shown, values.ravel(), unit_in(table.titles[0] if table.titles else None) or unit_in(table.remarks)
+        )
     named = [place for place, title in enumerate(table.titles) if ANGLE_NAME.search(title)]
     if named:
         return Angles(shown, values[:, named[0]], unit_in(table.titles[named[0]]) or unit_in(table.remarks))
@@ -90,7 +92,8 @@ def _likely_unit(span: float, step: float) -> str | None:
 
     def round_in(half_turn: float) -> bool:
         whole_half_turns = any(
-            length > half_turn / 2 and abs(math.remainder(length, half_turn)) < 0.02 * step for length in (span, span + step)
+            length > half_turn / 2 and abs(math.remainder(length, half_turn)) < 0.02 * step
+            for length in (span, span + step)
         )
         step_deg = step * 180 / half_turn
         return whole_half_turns or (step_deg > 0.04 and abs(math.remainder(step_deg, 0.05)) < 2e-5)

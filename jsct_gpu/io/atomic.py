@@ -24,11 +24,15 @@ def check_output(path: PathLike, *, overwrite: bool = False, inputs: Iterable[Pa
     """Raises InputError unless `path` can be written without harm. `inputs` are files, and folders of images."""
     path = as_path("the output", path)
     target, shown = Path(os.path.realpath(path)), printable(path)
+    is_image = extension(path) in (".tif", ".tiff", ".png")
     for source in inputs:
         if _same(target, source):
             raise InputError(f"the output {shown} is the input {printable(source)}. Choose another output")
-        if _same(target.parent, source) or _same(path.parent, source):
-            raise InputError(f"the output {shown} lies in the input folder {printable(source)}. Choose another folder")
+        if is_image and (_same(target.parent, source) or _same(path.parent, source)):
+            raise InputError(
+                f"the output {shown} lies in the input folder {printable(source)}, where it could pass for a "
+                "projection. Choose another folder"
+            )
     if os.path.isdir(target):
         raise InputError(f"the output {shown} is a folder; expected the name of a file")
     if os.path.lexists(target):

@@ -54,7 +54,7 @@ def read_own(file: h5py.File) -> Recording:
     recording = Recording(f"jsct-gpu scan, format version {file.attrs['format_version']}", counts, geometry=geometry)
     recording.blank = _broadcast_to(counts, file, "rays/blank")
     if hdf5.find(file, "rays/mask") is not None:
-        recording.mask = _broadcast_to(counts, file, "rays/mask")
+        recording.masks = [_broadcast_to(counts, file, "rays/mask")]
     if hdf5.find(file, "exchange/theta") is not None:
         recording.angles = fields.read_angles(file, "exchange/theta")
     return recording

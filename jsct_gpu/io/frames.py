@@ -97,7 +97,8 @@ def frames_like(scan: Frames, name: str, array: Any, order: Order | None = None)
             return frames
     raise InputError(
         f"{name} has shape {tuple(array.shape)}; expected one or more frames of {scan.frame_shape[0]} rows and "
-        f"{scan.frame_shape[1]} columns, like those of {scan.name}"
+        f"{scan.frame_shape[1]} columns, like those of {scan.name}, read as ({order_text(scan.order)}). If that "
+        "order is wrong, give the right one with --axes"
     )
 
 
@@ -166,6 +167,14 @@ def open_npy(path: Path) -> RawArray:
         if min(shape, default=0) < 0 or path.stat().st_size != array.offset + math.prod(shape) * dtype.itemsize:
             raise ValueError(f"its size does not match the shape in its header, {shape}")
         return array
+
+
+def read_npy(path: Path) -> np.ndarray:
+    """A small array, such as a list of angles, as float64."""
+    array = open_npy(path)
+    checks.require_host_memory(printable(path), 16 * math.prod(array.shape), "Is it the right file?")
+    with reading(path), np.errstate(invalid="ignore"):
+        return np.load(path).astype(np.float64)
 
 
 def require_numbers(name: str, dtype: np.dtype | None) -> None:

@@ -75,7 +75,11 @@ def list_images(source: Path) -> list[Path]:
 
 def subfolders(folder: Path) -> list[Path]:
     with reading(folder):
-        return sorted(path for path in folder.iterdir() if path.name[0] != "." and os.access(path / ".", os.R_OK) and path.is_dir())
+        return sorted(
+            path
+            for path in folder.iterdir()
+            if path.name[0] != "." and os.path.isdir(path) and os.access(path, os.R_OK)
+        )
 
 
 def sort_folder(source: Path) -> ImageFolder:
@@ -85,7 +89,7 @@ def sort_folder(source: Path) -> ImageFolder:
         return ImageFolder(_series(source, images), [], [], [])
     roles: dict[str | None, list[Path]] = defaultdict(list)
     # A word that all names share belongs to the sample, as in dark_chocolate_001.tif and dark_chocolate_flat.tif.
-    shared = re.sub(r"[a-z]+$", "", os.path.commonprefix([path.stem.lower() for path in images]))
+    shared = re.sub(r"[a-z]+$", "", _shared_start([path.stem.lower() for path in images]))
     only_references = all(_role(path.stem) for path in images) and any(map(list_images, subfolders(source)))
     for path in images:
         roles[_role(path.stem[0 if only_references else len(shared) :])].append(path)
@@ -111,10 +115,20 @@ def sort_folder(source: Path) -> ImageFolder:
 
 def before_and_after(paths: list[Path]) -> list[list[Path]]:
     """One set of flats, or two if the names say which were taken after the scan."""
-    shared = len(os.path.commonprefix([str(path) for path in paths]))
+    shared = len(_shared_start([str(path) for path in paths]))
     late = [bool(_AFTER.search(str(path).lower()[max(shared - 1, 0) :])) for path in paths]
     sets = [[path for path, after in zip(paths, late, strict=True) if after == wanted] for wanted in (False, True)]
     return [chosen for chosen in sets if chosen]
+
+
+def in_order(paths: list[Path]) -> list[Path]:
+    """Sorted by the numbers in their names."""
+    return sorted(paths, key=lambda path: [float(number) for number in _NUMBER.findall(path.stem)])
+
+
+def _shared_start(names: list[str]) -> str:
+    first, last = min(names, default=""), max(names, default="")
+    return next((first[:place] for place, sign in enumerate(first) if sign != last[place]), first)
 
 
 def _role(name: str) -> str | None:

@@ -39,7 +39,9 @@ def read_entry(entry: h5py.Group, order: Order | None, *, data: str | None = Non
     slots = np.flatnonzero(keys == _PROJECTION)
     if not slots.size:
         raise InputError(f"the image_key of {hdf5.describe(detector)} marks no frame as a projection (0)")
-    recording = Recording("NXtomo" if _is_nxtomo(entry) else "NeXus", stack.pick(slots), slots=slots, slot_count=len(keys))
+    recording = Recording(
+        "NXtomo" if _is_nxtomo(entry) else "NeXus", stack.pick(slots), slots=slots, slot_count=len(keys)
+    )
     flats = np.flatnonzero(keys == _FLAT)
     before = np.searchsorted(slots, flats)  # how many projections precede each
     recording.flats = [FlatSet(stack.pick(flats[before == count]), count - 0.5) for count in np.unique(before)]
@@ -48,11 +50,17 @@ def read_entry(entry: h5py.Group, order: Order | None, *, data: str | None = Non
     if unused := np.count_nonzero(np.isin(keys, (_INVALID, _ALIGNMENT))):
         recording.ignored.append(f"{unused} frames that are invalid or for alignment")
     if getattr(detector.get("pixel_mask"), "shape", None) == stack.frame_shape:
-        recording.mask = fields.read_frames_like(stack, detector, "pixel_mask")
+        recording.masks = [fields.read_frames_like(stack, detector, "pixel_mask")]
     recording.angles = _find_angles(entry, (len(keys), len(slots)), recording.ignored)
     recording.scanner = _scanner(entry, detector, stack.frame_shape[1], recording.ignored)
     _warn_of_movement(entry, slots, len(keys))
     return recording
+
+
+def holds(entry: h5py.Group, data: h5py.Dataset) -> bool:
+    """Whether `data` is the stack of frames that an image_key of `entry` sorts."""
+    places = [hdf5.get(group, "data") for group in _detectors(entry)]
+    return any(item == data for item in (*places, hdf5.get(entry, "data/data")) if item is not None)
 
 
 def _groups(group: h5py.Group) -> list[tuple[str, h5py.Group]]:
@@ -115,7 +123,9 @@ def _read_keys(detector: h5py.Group, frames: int) -> np.ndarray:
             )
         values[values == np.iinfo(np.uint8).max] = _ALIGNMENT  # -1, written to an unsigned type
         if (unknown := values[~np.isin(values, range(_ALIGNMENT, _INVALID + 1))]).size:
-            raise InputError(f"{shown} holds {unknown[0]:g}; expected 0 (projection), 1 (flat), 2 (dark) or 3 (invalid)")
+            raise InputError(
+                f"{shown} holds {unknown[0]:g}; expected 0 (projection), 1 (flat), 2 (dark) or 3 (invalid)"
+            )
         keys = np.where(keys == _PROJECTION, values, keys)
     return keys
 
@@ -139,7 +149,10 @@ def _find_angles(entry: h5py.Group, lengths: tuple[int, int], ignored: list[str]
         return None
     best = min(found, key=lambda candidate: candidate[:2])[2]
     tolerance = 0.01 * np.ptp(best.values)
-    if all(len(other.values) == len(best.values) and np.allclose(other.values, best.values, atol=tolerance) for *_, other in found):
+    if all(
+        len(other.values) == len(best.values) and np.allclose(other.values, best.values, atol=tolerance)
+        for *_, other in found
+    ):
         return best
     ignored.append(f"datasets that may each be the angles: {', '.join(printable(name) for _, name, _ in found[:6])}")
     return None
@@ -161,7 +174,9 @@ def _scanner(entry: h5py.Group, detector: h5py.Group, columns: int, ignored: lis
 
 def _flips(detector: h5py.Group, ignored: list[str]) -> dict[str, bool]:
     """Half a turn about y, the vertical, reverses the columns; about x, the rows; about z, both."""
-    rows, columns = (bool(np.any(hdf5.read_array(detector, name))) if name in list(detector) else False for name in ("y_flipped", "x_flipped"))
+    rows, columns = (
+        name in list(detector) and bool(np.any(hdf5.read_array(detector, name))) for name in ("y_flipped", "x_flipped")
+    )
     group = hdf5.get(detector, "transformations")
     for name in group if isinstance(group, h5py.Group) else ():
         item = hdf5.get(group, name)

@@ -1,6 +1,6 @@
 """What a reader finds in a scanner's files, before any option is applied."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -24,7 +24,7 @@ class Recording:
     projections: Frames
     flats: list[FlatSet] = field(default_factory=list)
     darks: list[Frames] = field(default_factory=list)
-    mask: Frames | None = None  # an axis of length 1 holds for all
+    masks: list[Frames] = field(default_factory=list)  # an axis of length 1 holds for all
     angles: Angles | None = None
     scanner: dict[str, Any] = field(default_factory=dict)  # keys of a scanner description
     ignored: list[str] = field(default_factory=list)  # what was there but is not used, fit to be shown
@@ -37,6 +37,17 @@ class Recording:
     # Only our own files have these.
     geometry: Geometry | None = None
     blank: Frames | None = None  # an axis of length 1 holds for all
+
+    def transposed(self) -> "Recording":
+        """With the rows and columns of every frame exchanged."""
+        return replace(
+            self,
+            projections=self.projections.transposed(),
+            flats=[replace(flat, frames=flat.frames.transposed()) for flat in self.flats],
+            darks=[frames.transposed() for frames in self.darks],
+            masks=[frames.transposed() for frames in self.masks],
+            blank=None if self.blank is None else self.blank.transposed(),
+        )
 
 
 def spread(sets: list[Frames], views: int) -> list[FlatSet]:

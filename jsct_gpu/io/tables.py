@@ -42,7 +42,9 @@ def read_table(path: Path, *, columns: int | None = None) -> Table:
     for number, line in lines:
         cells = [_CELL.fullmatch(cell) or cell for cell in _cells(line, delimiter)]
         if bad := [cell for cell in cells if isinstance(cell, str)]:
-            raise InputError(f"{shown}, line {number}: {quoted(bad[0])} is not a number. Correct it, or remove the line")
+            raise InputError(
+                f"{shown}, line {number}: {quoted(bad[0])} is not a number. Correct it, or remove the line"
+            )
         if rows and len(cells) != len(rows[0]):
             raise InputError(f"{shown}, line {number} has {len(cells)} numbers; expected {len(rows[0])}, as above it")
         matches = [cell for cell in cells if not isinstance(cell, str)]
@@ -64,8 +66,10 @@ def _cells(line: str, delimiter: str) -> list[str]:
     line = line.replace("[", "").replace("]", "")
     if delimiter == " ":
         cells = re.sub(r"(?i)\s+(?=°|º|deg|rad)", "", line).split()
+    elif '"' in line and len(line) < csv.field_size_limit():
+        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
     else:
-        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True)) if '"' in line[:99999] and len(line) < 99999 else line.split(delimiter)
+        cells = line.split(delimiter)
     cells = [cell.strip().strip("\"'").strip() for cell in cells]
     filled = [place for place, cell in enumerate(cells) if cell]
     return cells[filled[0] : filled[-1] + 1] if filled else cells

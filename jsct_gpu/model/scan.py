@@ -11,12 +11,16 @@ from . import checks
 from .errors import InputError, warn
 from .geometry import Geometry
 
+LINE_INTEGRAL_DOSE = 1e5
+_HIGHEST_LINE_INTEGRAL = 30
+_LOST = 1e-3  # of the counts in a bright frame
+
 
 class Scan:
     """Photon counts as (view, row, column), the counts with nothing in the beam, and the geometry.
 
     `blank` (I0) and `mask` broadcast to `counts`. Rays where `mask` is True are left out, and so are those with a
-    NaN or infinite count or without a positive blank. Negative counts become 0.
+    NaN or infinite count, without a positive blank, or in a frame that is black all over. Negative counts become 0.
 
     The attributes are read-only NumPy copies: `counts` and `blank` are finite float32, and `blank` and `mask`
     (None if no ray is left out) have three axes, of length 1 where they do not vary.
@@ -25,14 +29,17 @@ class Scan:
     def __init__(
         self, counts: ArrayLike, blank: ArrayLike, geometry: Geometry, *, mask: ArrayLike | None = None
     ) -> None:
-        self.geometry = checks.instance("geometry", geometry, Geometry)
-        self._cuda_index = checks.cuda_index(counts)
         given = checks.host_array("counts", counts)
-        _check_shape(given.shape, geometry.shape)
+        _check_shape(given.shape, checks.instance("geometry", geometry, Geometry).shape)
         checks.require_host_memory("the scan", 7 * given.size, "Bin it, or read fewer views or rows.")
         with np.errstate(over="ignore"):
-            self.counts = np.array(given, dtype=np.float32, order="C")
-            self.blank = _broadcastable("blank", blank, geometry.shape).astype(np.float32, order="C")
+            self._take(np.array(given, dtype=np.float32, order="C"), blank, geometry, mask)
+        self._cuda_index = checks.cuda_index(counts)
+        self._warn_of_dim_blank()
+
+    def _take(self, counts: np.ndarray, blank: ArrayLike, geometry: Geometry, mask: ArrayLike | None) -> None:
+        self.counts, self.geometry = counts, geometry
+        self.blank = _broadcastable("blank", blank, geometry.shape).astype(np.float32, order="C")
         chosen = None if mask is None else _broadcastable("mask", mask, geometry.shape).astype(bool, order="C")
         self.mask = self._leave_out_bad_rays(chosen)
         self._refuse_line_integrals()
@@ -43,17 +50,17 @@ class Scan:
 
     @classmethod
     def from_line_integrals(
-        cls, line_integrals: ArrayLike, geometry: Geometry, *, blank: ArrayLike = 1e5, mask: ArrayLike | None = None
+        cls,
+        line_integrals: ArrayLike,
+        geometry: Geometry,
+        *,
+        blank: ArrayLike = LINE_INTEGRAL_DOSE,
+        mask: ArrayLike | None = None,
     ) -> Scan:
         """A scan from `-log(counts / blank)`. `blank` sets the dose that an explicit penalty is weighed against."""
         integrals = checks.host_array("line_integrals", line_integrals)
         _check_shape(integrals.shape, checks.instance("geometry", geometry, Geometry).shape)
-        usable = integrals[np.isfinite(integrals)]
-        if usable.size and (typical := np.median(usable)) > 50:
-            raise InputError(
-                f"line_integrals has a median of {typical:g}; expected values of about 0 to 10. "
-                "If these are counts, give them as counts"
-            )
+        check_line_integrals(integrals)
         with np.errstate(over="ignore"):
             counts = _broadcastable("blank", blank, geometry.shape) * np.exp(-integrals.astype(np.float32))
         scan = cls(counts, blank, geometry, mask=mask)
@@ -78,21 +85,68 @@ class Scan:
         if unreadable.any():
             self.counts[unreadable] = 0
             bad = bad | unreadable
+        if (lost := _lost_frames(self.counts)).any():
+            bad = bad | lost[:, None, None]
         unexpected, left_out = (bad, bad) if mask is None else (bad & ~mask, bad | mask)
         if left_out.all():
             raise InputError("no ray is left: every count is NaN, infinite or masked")
         if count := np.count_nonzero(unexpected) * (self.counts.size // unexpected.size):
-            warn(f"{count} of {self.counts.size} rays are left out: a NaN or infinite count, or no positive blank")
+            warn(
+                f"{count} of {self.counts.size} rays are left out: a NaN or infinite count, a lost frame, or a pixel "
+                "whose blank (flat less dark) is not above 0"
+            )
         return left_out if left_out.any() else None
+
+    def _warn_of_dim_blank(self) -> None:
+        counts = self.counts[:: len(self.counts) // 16 + 1].mean(dtype=np.float64)
+        if counts > 2 * (blank := float(self.blank.max())) and counts > 10:
+            warn(f"counts average {counts:.4g}, far above the blank of {blank:.4g}; expected I0, the count through air")
 
     def _refuse_line_integrals(self) -> None:
         highest, blank = float(self.counts.max()), float(self.blank.max())
-        if 0 < highest < 30 and blank > 100 * highest and np.any(self.counts % 1):
+        if not 0 < highest < _HIGHEST_LINE_INTEGRAL:
+            return
+        sample = self.counts[:: len(self.counts) // 64 + 1]
+        # Transmissions behind a collimator have dark edges too, but their air is as bright as the blank.
+        has_air = np.mean(np.abs(sample - blank) < 0.03 * blank) > 0.1 and highest < 1.5 * blank
+        if (blank > 100 * highest and np.any(sample % 1)) or (looks_like_line_integrals(sample) and not has_air):
             raise InputError(
                 f"counts reach only {highest:.3g} against a blank of {blank:g}, and are not whole numbers: they look "
                 "like line integrals or transmissions. Use Scan.from_line_integrals (--line-integrals) for line "
                 "integrals, or a blank of 1 for transmissions"
             )
+
+
+def scan_without_copies(counts: np.ndarray, blank: np.ndarray, geometry: Geometry, mask: np.ndarray | None) -> Scan:
+    """For readers: the scan keeps `counts`, a C-ordered float32 array of the geometry's shape that no one else holds."""
+    scan = Scan.__new__(Scan)
+    scan._take(counts, blank, geometry, mask)
+    scan._cuda_index = None
+    return scan
+
+
+def check_line_integrals(values: np.ndarray) -> None:
+    sample = values[:: len(values) // 64 + 1]
+    usable = sample[np.isfinite(sample)]
+    if usable.size and (typical := np.median(usable)) > 50:
+        raise InputError(
+            f"the line integrals have a median of {typical:g}; expected values of about 0 to 10. "
+            "If these are counts, give them as counts"
+        )
+
+
+def looks_like_line_integrals(values: np.ndarray) -> bool:
+    """Small fractions that fall to about 0 at both ends of the rows, where counts would be highest."""
+    values = np.where(np.isfinite(values), values, 0)
+    edges, high = np.median(np.abs(values[..., [0, -1]])), np.quantile(values, 0.99)
+    return bool(20 * edges < high < _HIGHEST_LINE_INTEGRAL and np.any(values % 1))
+
+
+def _lost_frames(counts: np.ndarray) -> np.ndarray:
+    """A count of 0 is data, but not on every pixel of a frame while others are bright."""
+    totals = counts.sum(axis=(1, 2), dtype=np.float64)
+    bright = np.quantile(totals, 0.9)
+    return (totals <= _LOST * bright) & (bright > 100) & (counts[0].size >= 16)
 
 
 def _check_shape(found: tuple[int, ...], expected: tuple[int, int, int]) -> None:
