@@ -9,8 +9,10 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
-from ..io import check_result_output
+from ..io import check_result_output, load_scan
 from ..io.atomic import extension
+from ..io.scans import input_files
+from ..io.sources import files_behind
 from ..io.text import PathLike, as_path, printable
 from ..model import checks
 from ..model.errors import InputError, JsctError
@@ -22,6 +24,7 @@ from .worker import Job, Recipe
 
 _HDF5 = (".h5", ".hdf5", ".hdf", ".nx", ".nxs")
 _IMAGES = (".tif", ".tiff", ".png")
+_FILE_OPTIONS = ("geometry", "angles", "flats", "darks", "mask")
 
 
 def batch(
@@ -55,7 +58,7 @@ def batch(
     """
     start = time.monotonic()
     _check_settings(scheduler, workers, device, options)
-    reading = {name: _absolute_if_file(value) for name, value in (scan_options or {}).items()}
+    reading = _reading_options(scan_options or {})
     recipe = Recipe(grid, reading, dict(output_options or {}), options, checks.flag("overwrite", overwrite))
     jobs = _jobs(inputs, as_path("output", output), format, recipe)
     outcomes: dict[Path, Outcome] = {}
@@ -105,9 +108,15 @@ def _check_settings(scheduler: Any, workers: int | None, device: str, options: d
         checks.one_of("the option", name, sorted(allowed))
 
 
-def _absolute_if_file(value: Any) -> Any:
-    """Workers may run in another folder."""
-    return os.path.abspath(value) if isinstance(value, str | os.PathLike) and os.path.exists(value) else value
+def _reading_options(options: Mapping[str, Any]) -> dict[str, Any]:
+    """Checked by name, and with absolute paths, since workers may run in another folder."""
+    known, checked = list(inspect.signature(load_scan).parameters)[1:], dict(options)
+    for name, value in options.items():
+        checks.one_of("the scan option", name, known)
+        names_files = name in _FILE_OPTIONS and isinstance(value, str | os.PathLike)
+        if names_files and any(map(os.path.exists, files_behind([value]))):
+            checked[name] = os.path.abspath(value)
+    return checked
 
 
 def _jobs(inputs: PathLike | Iterable[PathLike], folder: Path, format: str, recipe: Recipe) -> list[Job]:
@@ -124,21 +133,29 @@ def _jobs(inputs: PathLike | Iterable[PathLike], folder: Path, format: str, reci
     image_folders = [source for source in sources if source.is_dir()]
     check_result_output(folder / f"any{ending}", overwrite=True, inputs=image_folders, **recipe.output_options)
 
-    named_in_options = [Path(value) for value in recipe.scan_options.values() if isinstance(value, str)]
-    protected = {os.path.realpath(path) for path in sources + named_in_options}
     jobs: dict[str, Job] = {}
     for source in sources:
         stem = source.name if source.is_dir() else source.name[: len(source.name) - len(extension(source))]
         job = Job(source, folder / (stem + ending))
-        if os.path.realpath(job.output) in protected:
-            raise InputError(f"the output {printable(job.output)} is an input. Choose another output folder")
         # Some file systems ignore case.
         if (other := jobs.setdefault(stem.casefold(), job)) is not job:
             raise InputError(
                 f"{printable(other.input)} and {printable(source)} would both be written to {printable(job.output)}. "
                 "Rename one, or run them in two batches with different output folders"
             )
+    _protect_inputs(list(jobs.values()), recipe)
     return list(jobs.values())
+
+
+def _protect_inputs(jobs: list[Job], recipe: Recipe) -> None:
+    """One bag's output must not be any bag's input, nor a file that one links to."""
+    inputs = [job.input for job in jobs]
+    if any(os.path.exists(job.output) for job in jobs):  # only then is it worth opening every scan
+        inputs += [*files_behind(inputs), *input_files(inputs[0], recipe.scan_options)]
+    protected = set(map(os.path.realpath, inputs))
+    for job in jobs:
+        if os.path.realpath(job.output) in protected:
+            raise InputError(f"the output {printable(job.output)} is an input. Choose another output folder")
 
 
 def _settle_here(job: Job, recipe: Recipe) -> Outcome | None:

@@ -177,6 +177,14 @@ def test_every_gpu_gets_work(scans):
     assert_reconstructed(scans, tolerance=0.02)
 
 
+@pytest.mark.parametrize("overwrite", [False, True])
+def test_a_file_that_a_scan_links_to_is_not_taken_for_its_output(scans, overwrite):
+    with h5py.File("bag0.nxs", "w") as file:
+        file["exchange"] = h5py.ExternalLink(str(scans[0]), "exchange")
+    with pytest.raises(InputError, match=r"bag0\.h5 is an input"):
+        batch("bag0.nxs", "scans", overwrite=overwrite)
+
+
 def test_a_folder_is_one_scan_if_it_holds_images(tmp_path):
     for name in (
         "images/0.tif",
@@ -201,6 +209,7 @@ def test_a_folder_is_one_scan_if_it_holds_images(tmp_path):
         (["out/bag.h5"], {"overwrite": True}, "is an input"),
         (["bag.h5"], {"format": "jpg"}, "extension"),
         (["bag.h5"], {"pases": 3}, "Did you mean 'passes'"),
+        (["bag.h5"], {"scan_options": {"centre": 3}}, "Did you mean 'center'"),
         (["bag.h5"], {"checkpoint": "run"}, "checkpoint"),
         (["bag.h5"], {"workers": 0}, "workers is 0"),
         (["bag.h5"], {"workers": 2, "scheduler": "scheduler.json"}, "has its own"),
