@@ -71,20 +71,23 @@ class Comparison:
                     table.writerow([curve.algorithm, curve.subsets, *numbers, int(curve.diverged)])
 
     def save_plot(self, path: PathLike, *, overwrite: bool = False, title: str = "", times: bool = True) -> None:
-        """A PNG with a row for each number of subsets: the error against passes and, if `times`, against time."""
+        """A PNG that shows, for each number of subsets, the error against passes and, if `times`, against time."""
         from matplotlib.figure import Figure
 
         axes = {"passes": "effective data passes"} | ({"seconds": "time (s)"} if times else {})
-        figure = Figure(figsize=(5 * len(axes) + 2, 3.8 * len(self.panels) + 0.3), layout="constrained")
-        rows = figure.subplots(len(self.panels), len(axes), squeeze=False, sharey=True)
+        down, across = (len(self.panels), 2) if times else (1, len(self.panels))
+        figure = Figure(figsize=(5 * across + 2, 3.8 * down + 0.5), layout="constrained")
+        grid = figure.subplots(down, across, squeeze=False, sharey=True)
+        rows = grid if times else grid.T
         for row, (subsets, curves) in zip(rows, self.panels.items(), strict=True):
             for panel, (field, label) in zip(row, axes.items(), strict=True):
                 for curve in curves:
                     self._draw(panel, curve, field)
                 panel.set(xlabel=label, yscale="log", title=f"{subsets} subsets" if subsets else "default subsets")
                 panel.grid(alpha=0.3)
-            row[0].set_ylabel("normalized function error")
             row[0].locator_params(axis="x", integer=True)
+        for row in grid:
+            row[0].set_ylabel("normalized function error")
             row[-1].legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
         figure.suptitle(title, parse_math=False)
         with atomic_path(path, overwrite=overwrite) as temporary:
