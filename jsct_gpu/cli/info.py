@@ -4,17 +4,140 @@ import argparse
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from ..model import coverage
+from ..model.checks import free_host_bytes, size_text
+from ..model.errors import InputError, JsctError
+from ..model.geometry import Geometry, triples
+from ..model.grid import Grid
+from ..model.result import Result
+from ..model.scan import Scan
 from . import options, scan_options
 
 
 def add_parser(subparsers: Any) -> None:
     parser = options.add_command(subparsers, "info", "say what a scan or a result holds")
     parser.add_argument("scan", type=Path, metavar="FILE", help="a scan, a folder of images, or a result")
+    parser.add_argument(
+        "-o", "--output", type=Path, metavar="FILE.png", help="draw the geometry and a sinogram, or a result's slices"
+    )
+    parser.add_argument("--overwrite", action="store_true", help="replace the picture if it exists")
     scan_options.add_scan_options(parser)
     parser.set_defaults(run=run)
 
 
 def run(args: argparse.Namespace) -> None:
-    from ..io import load_scan
+    from ..io import load_result
+    from ..io.atomic import check_output, extension
+    from ..io.result_hdf5 import is_result
+    from ..io.scan_picture import save_scan_picture
+    from ..io.scans import read_scan
 
-    print(load_scan(args.scan, **scan_options.scan_options(args)))
+    reading = scan_options.scan_options(args)
+    if args.output:
+        check_output(args.output, overwrite=args.overwrite, inputs=scan_options.input_files(args.scan, reading))
+        if extension(args.output) != ".png":
+            raise InputError(f"the output is {args.output}; expected the name of a .png file")
+    if is_result(args.scan):
+        result = load_result(args.scan)
+        _tell_of_result(result)
+        if args.output:
+            result.save(args.output, overwrite=args.overwrite)
+    else:
+        scan = read_scan(args.scan, _tell, **reading)
+        _tell_of_geometry(scan.geometry)
+        _tell_of_rays(scan)
+        _tell_of_job(scan)
+        if args.output:
+            save_scan_picture(args.output, scan, overwrite=args.overwrite)
+    if args.output:
+        _tell("picture", str(args.output))
+
+
+def _tell(topic: str, text: str) -> None:
+    from ..io.text import printable
+
+    print(f"{printable(topic) + ':':<15} {printable(text)}", flush=True)
+
+
+def _tell_of_geometry(geometry: Geometry) -> None:
+    source, center, column, row = triples(geometry)
+    rows, columns = geometry.detector_shape
+    _tell("geometry", f"{geometry.beam} beam, {geometry.views} views")
+    surface = "flat" if geometry.detector_radius is None else f"curved at a radius of {geometry.detector_radius:.5g} mm"
+    _tell("detector", f"{rows} x {columns} pixels of {_length(row):.4g} x {_length(column):.4g} mm, {surface}")
+    if geometry.beam == "cone":
+        normal = np.cross(column, row)
+        depth = np.abs(np.sum((center - source) * normal, axis=1)) / np.linalg.norm(normal, axis=1)
+        _tell("source", f"{_length(source[:, :2]):.5g} mm from the axis, {np.median(depth):.5g} mm from the detector")
+    angles = np.round(np.degrees(np.unwrap(coverage.view_angles(geometry))), 6) + 0.0
+    step = f", typically {np.median(np.diff(angles)):.4g} apart" if len(angles) > 1 else ""
+    _tell("angles", f"{angles[0]:.6g} to {angles[-1]:.6g} degrees{step}")
+    heights, height = coverage.view_heights(geometry), coverage.resolution(geometry)[0] * rows
+    turns = np.abs(np.diff(angles)).sum() / 360
+    if np.ptp(heights) > 1e-3 * height and turns > 0:
+        feed = (heights[-1] - heights[0]) / turns
+        _tell("feed", f"{feed:.4g} mm a turn over {turns:.3g} turns, a pitch of {abs(feed) / height:.3g}")
+    low, high = heights.min() - height / 2, heights.max() + height / 2
+    _tell("coverage", f"{2 * coverage.field_radius(geometry):.4g} mm across, z from {low:.4g} to {high:.4g} mm")
+    directions = np.sort(angles % 180)
+    gaps = np.diff(directions, append=directions[0] + 180)
+    if gaps.max() > max(10, 3 * 180 / len(np.unique(np.round(directions, 3)))):
+        _tell("gap", f"no view looks along {gaps.max():.4g} of 180 degrees, so edges along those will blur")
+    if gap := coverage.axial_gaps(geometry):
+        _tell("gap", gap)
+
+
+def _tell_of_rays(scan: Scan) -> None:
+    counts, zeros = scan.counts, scan.counts.size - np.count_nonzero(scan.counts)
+    blank = scan.blank.mean(dtype=np.float64, where=scan.blank > 0)
+    _tell("counts", f"{counts.min():.5g} to {counts.max():.5g}, against a mean blank of {blank:.5g}; {zeros} are 0")
+    mask = np.broadcast_to(False if scan.mask is None else scan.mask, counts.shape)
+    pixels, frames = np.argwhere(mask.all(axis=0)), np.flatnonzero(mask.all(axis=(1, 2)))
+    _tell("bad pixels", _some([f"({row}, {column})" for row, column in pixels[:6]], len(pixels), "at (row, column)"))
+    _tell("lost frames", _some([str(view) for view in frames[:6]], len(frames), "at view"))
+    _tell("rays left out", f"{np.count_nonzero(mask)} of {mask.size}")
+
+
+def _tell_of_job(scan: Scan) -> None:
+    from ..reconstruction import plan_memory
+
+    held = sum(array.nbytes for array in (scan.counts, scan.blank, scan.mask) if array is not None)
+    try:
+        _tell("default grid", _grid_text(coverage.default_grid(scan.geometry)))
+        plan = plan_memory(scan)
+    except JsctError as error:  # the scan itself is sound, and may do with a grid of the user's
+        _tell("memory", f"{size_text(held)} for the scan; no plan, since {error}")
+        return
+    device = f" and {size_text(plan.device_bytes)} on the GPU" if plan.device_bytes else ""
+    _tell(
+        "memory",
+        f"{size_text(held)} for the scan; reconstructing needs {size_text(plan.host_bytes)} more on the host "
+        f"({size_text(free_host_bytes())} is free){device}",
+    )
+
+
+def _tell_of_result(result: Result) -> None:
+    _tell("format", "jsct-gpu result")
+    _tell("grid", _grid_text(result.grid))
+    _tell("values", f"{result.volume.min():.4g} to {result.volume.max():.4g} per mm")
+    passes, seconds = (result.history[-1].passes, result.history[-1].seconds) if result.history else (0, 0)
+    _tell("run", f"{result.status}, {passes} passes in {seconds:.1f} s")
+    for name, value in result.settings.items():
+        _tell(name, f"{value:.6g}" if isinstance(value, float) else str(value))
+    _tell("versions", ", ".join(f"{name} {version}" for name, version in result.versions.items()))
+
+
+def _grid_text(grid: Grid) -> str:
+    sizes = " x ".join(f"{edge:.4g}" for edge in grid.voxel_size)
+    center = ", ".join(f"{round(place, 6) + 0.0:.4g}" for place in grid.center)
+    return f"{' x '.join(map(str, grid.shape))} voxels (z, y, x) of {sizes} mm, centred at ({center})"
+
+
+def _length(vectors: np.ndarray) -> float:
+    return float(np.median(np.linalg.norm(vectors, axis=1)))
+
+
+def _some(first: list[str], count: int, label: str) -> str:
+    return f"{count}, {label} {', '.join(first)}{', ...' * (count > len(first))}" if count else "none"

@@ -121,7 +121,7 @@ class _Opposites:
         """The lowest point of a parabola through the mismatch near `twice`, taken over the same columns."""
         candidates = np.arange(twice - 4, twice + 5)
         columns = self._overlap(candidates[0], candidates[-1])
-        pairs = [self._pairs(candidate, columns, 1) for candidate in candidates]
+        pairs = [self._pairs(candidate, columns, 1) for candidate in candidates.tolist()]
         if not all(len(rays) for rays, _ in pairs):
             return twice
         errors = np.array([np.mean((rays - opposites) ** 2) for rays, opposites in pairs])

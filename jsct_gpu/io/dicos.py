@@ -118,7 +118,7 @@ def _sequence(**elements: Any) -> list[Any]:
     """A sequence of one item."""
     from pydicom import Dataset
 
-    item = Dataset()
+    item: Any = Dataset()
     item.update(elements)
     return [item]
 

@@ -174,7 +174,7 @@ def _locate(file: h5py.File, target: str, variable: str = "HDF5_EXT_PREFIX") -> 
     if target == ".":
         return here
     prefixes = os.environ.get(variable, "").replace("${ORIGIN}", str(here.parent)).split(os.pathsep)
-    folders = [*filter(None, prefixes), here.parent, ".", Path(os.path.realpath(here)).parent]
+    folders: list[str | Path] = [*filter(None, prefixes), here.parent, ".", Path(os.path.realpath(here)).parent]
     places = [Path(folder, wanted.name if wanted.is_absolute() else wanted) for folder in folders]
     return next(filter(os.path.exists, [wanted] * wanted.is_absolute() + places), here.parent / wanted)
 

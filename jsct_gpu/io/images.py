@@ -84,7 +84,9 @@ def _open_tiff(path: Path, files: ExitStack) -> Any:
         require_numbers(printable(path), first.dtype)
         images = (file.imagej_metadata or {}).get("images", 1)
         if count == 1 and images > 1 and first.is_final:  # past 4 GB, ImageJ writes a single header
-            return RawArray(path, first.dataoffsets[0], (images, *frame), np.dtype(file.byteorder + first.dtype.char))
+            return RawArray(
+                path, first.dataoffsets[0], (images, *frame), np.dtype(first.dtype).newbyteorder(file.byteorder)
+            )
         if count < images:
             raise ValueError(f"it has {count} of its {images} pages")
         # tifffile stores a stack of three or four frames as the colour planes of one page.

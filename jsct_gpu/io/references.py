@@ -106,7 +106,7 @@ def _sound(thumbnails: np.ndarray, brightest: np.ndarray, tolerance: float) -> n
 
 def _robust_mean(frames: Frames, part: Selection) -> np.ndarray:
     """Leaves out values far from a pixel's median, such as the hits of stray photons."""
-    middle, reach = np.float32(0), np.float32(np.inf)
+    middle, reach = np.zeros(1, np.float32), np.full(1, np.inf)
     if len(frames) > 2:
         sample = np.array(list(_each(frames.pick(evenly(len(frames), _SAMPLED)), part)))
         median = np.nanmedian if np.isnan(sample).any() else np.median

@@ -43,6 +43,13 @@ def write_hdf5(path: Path, result: Result, volume: np.ndarray) -> None:
             write_array(history, name, np.array(values, dtype=np.int64 if name == "passes" else np.float64))
 
 
+def is_result(path: Path) -> bool:
+    if not hdf5.is_hdf5(path):
+        return False
+    with hdf5.open_file(path) as file, reading(path):
+        return hdf5.own_kind(file) == "result"
+
+
 def load_result(path: PathLike) -> Result:
     """Reads a result that was saved as HDF5."""
     path = as_path("the result", path)

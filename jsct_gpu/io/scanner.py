@@ -46,7 +46,8 @@ def build_geometry(scanner: dict[str, Any], recording: Recording, sources: Sourc
         raise InputError(
             f"views is {scanner['views']}, and {frames.name} has {len(frames)} frames. Correct or remove it"
         )
-    given = {key: scanner[key] for key in _PASSED_ON if key in scanner} | {"detector_shape": frames.frame_shape}
+    given = {key: scanner[key] for key in _PASSED_ON if key in scanner}
+    given["detector_shape"] = frames.frame_shape
     if kind == "vectors":
         vectors = _vectors(scanner["vectors"])
         vectors = vectors[match("the list of vectors", len(vectors), recording, "views")]
@@ -66,7 +67,8 @@ def build_geometry(scanner: dict[str, Any], recording: Recording, sources: Sourc
         return Geometry.circular(angles_deg=angles, **given)
     if "pixel_size" not in given:
         log.info("no pixel size is known, so it is taken as 1 mm and attenuation is per pixel (--pixel-size)")
-    return Geometry.parallel(angles_deg=angles, **{"pixel_size": 1.0} | given)
+        given["pixel_size"] = 1.0
+    return Geometry.parallel(angles_deg=angles, **given)
 
 
 def check_detector(shape: tuple[int, ...], recording: Recording) -> None:
@@ -125,18 +127,22 @@ def _angles(scanner: dict[str, Any], recording: Recording, sources: Sources, ste
     angles = _listed(scanner.get("angles"), recording, sources, steps)
     if "angle_unit" in scanner:
         angles = replace(angles, unit=check_unit("angle_unit", scanner["angle_unit"]))
-    values, advice = angles.values, "Choose the projections' entries with --angle-entries START:STOP"
+    values = angles.values
     if "angle_entries" in scanner:
         values = values[selection.span("angle_entries", scanner["angle_entries"], len(values))]
-    elif (moving := np.flatnonzero(values[1:] != values[:-1])).size and np.ptp(moving) + 2 == len(
-        recording.projections
-    ):
-        advice = (
-            f"If the repeated ones at its ends are of flats and darks, use --angle-entries {moving[0]}:{moving[-1] + 2}"
-        )
-    advice = advice if len(values) > len(recording.projections) else "Give them all with --angles"
+    advice = _advice(angles.values, len(recording.projections))
     values = values[match(angles.name, len(values), recording, "angles", advice)]
     return _direction(scanner) * in_degrees(replace(angles, values=values))
+
+
+def _advice(angles: np.ndarray, views: int) -> str:
+    if len(angles) <= views:
+        return "Give them all with --angles"
+    steps = np.abs(np.diff(angles))
+    moving = np.flatnonzero(steps > 0.05 * np.quantile(steps, 0.75))
+    if moving.size and np.ptp(moving) + 2 == views:
+        return f"If those repeated at its ends are of flats and darks, use --angle-entries {moving[0]}:{moving[-1] + 2}"
+    return "Choose the projections' entries with --angle-entries START:STOP"
 
 
 def _listed(source: Any, recording: Recording, sources: Sources, steps: int) -> Angles:

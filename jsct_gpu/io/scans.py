@@ -183,7 +183,7 @@ def _geometry(scanner: dict[str, Any], recording: Recording, sources: Sources, o
                 return build_geometry(scanner, recording, sources)
         except (InputError, OverflowError) as error:
             raise InputError(f"{printable(options.geometry)}: " * (options.geometry is not None) + str(error)) from None
-    geometry = options.geometry or recording.geometry
+    geometry: Any = options.geometry or recording.geometry
     chosen = match("the geometry", geometry.views, recording, "views")
     check_detector(geometry.detector_shape, recording)
     return select_views(geometry, chosen)

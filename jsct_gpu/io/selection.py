@@ -38,7 +38,7 @@ def span(name: str, value: Any, length: int) -> range:
     shown = quoted(value)
     if isinstance(value, str) and re.fullmatch(r"(-?\d{1,12})?:(-?\d{1,12})?(:\d{0,12})?", value.strip()):
         value = slice(*(int(part) if part else None for part in value.strip().split(":")))
-    parts = (value.start, value.stop, value.step) if isinstance(value, slice | range) else (value, "")
+    parts: Any = (value.start, value.stop, value.step) if isinstance(value, slice | range) else (value, "")
     if not all(part is None or isinstance(part, int | np.integer) for part in parts) or (
         parts[2] is not None and parts[2] < 1
     ):

@@ -26,7 +26,8 @@ class Table:
 
 def read_table(path: Path, *, columns: int | None = None) -> Table:
     """Lines of text above the numbers are a header. `columns`, if it is known, settles what a comma means."""
-    shown, header, lines = printable(path), [], []
+    shown, header = printable(path), []
+    lines: list[tuple[int, str]] = []
     for number, whole in enumerate(read_text(path, MOST_BYTES).split("\n"), 1):
         line = _COMMENT.sub("", whole).strip()
         if lines and line.strip(',;"\t []'):
@@ -38,7 +39,8 @@ def read_table(path: Path, *, columns: int | None = None) -> Table:
     if not lines:
         raise InputError(f"{shown} has no line of numbers. Is it the right file?")
     delimiter = _delimiter(shown, lines, header[-1] if header else "", columns)
-    rows, units = [], set()
+    rows: list[list[float]] = []
+    units: set[str] = set()
     for number, line in lines:
         cells = [_CELL.fullmatch(cell) or cell for cell in _cells(line, delimiter)]
         if bad := [cell for cell in cells if isinstance(cell, str)]:

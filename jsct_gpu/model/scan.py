@@ -118,7 +118,7 @@ class Scan:
 
 
 def scan_without_copies(counts: np.ndarray, blank: np.ndarray, geometry: Geometry, mask: np.ndarray | None) -> Scan:
-    """For readers: the scan keeps `counts`, a C-ordered float32 array of the geometry's shape that no one else holds."""
+    """For readers: the scan keeps `counts`, a C-ordered float32 array of the geometry's shape."""
     scan = Scan.__new__(Scan)
     scan._take(counts, blank, geometry, mask)
     scan._cuda_index = None
