@@ -62,6 +62,8 @@ def _tell(topic: str, text: str) -> None:
 
 
 def _tell_of_geometry(geometry: Geometry) -> None:
+    from ..io.detector import gantry_angles
+
     source, center, column, row = triples(geometry)
     rows, columns = geometry.detector_shape
     _tell("geometry", f"{geometry.beam} beam, {geometry.views} views")
@@ -71,7 +73,7 @@ def _tell_of_geometry(geometry: Geometry) -> None:
         normal = np.cross(column, row)
         depth = np.abs(np.sum((center - source) * normal, axis=1)) / np.linalg.norm(normal, axis=1)
         _tell("source", f"{_length(source[:, :2]):.5g} mm from the axis, {np.median(depth):.5g} mm from the detector")
-    angles = np.round(np.degrees(np.unwrap(coverage.view_angles(geometry))), 6) + 0.0
+    angles = np.round(gantry_angles(geometry), 6) + 0.0
     step = f", typically {np.median(np.diff(angles)):.4g} apart" if len(angles) > 1 else ""
     _tell("angles", f"{angles[0]:.6g} to {angles[-1]:.6g} degrees{step}")
     heights, height = coverage.view_heights(geometry), coverage.resolution(geometry)[0] * rows

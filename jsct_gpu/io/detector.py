@@ -25,6 +25,12 @@ def slid(geometry: Geometry, columns: float) -> Geometry:
     return window(geometry, ((height - 1) / 2, (width - 1) / 2 - columns), (height, width), (1, 1))
 
 
+def gantry_angles(geometry: Geometry) -> np.ndarray:
+    """Each view's angle in degrees, as the geometries take it: an offset of the detector does not change it."""
+    beam = geometry.vectors[:, :2] * (1 if geometry.beam == "parallel" else -1)
+    return np.degrees(np.unwrap(np.arctan2(-beam[:, 0], beam[:, 1])))
+
+
 def axis_column(geometry: Geometry) -> float:
     """The column at which the z axis crosses the middle row, in a typical view; NaN if it crosses none."""
     sample = select_views(geometry, slice(None, None, geometry.views // 32 + 1))

@@ -4,13 +4,13 @@ import h5py
 import numpy as np
 
 from ..model import checks
-from ..model.coverage import view_angles
 from ..model.errors import InputError
 from ..model.geometry import Geometry
 from ..model.scan import Scan
 from . import hdf5
 from . import hdf5_fields as fields
 from .atomic import atomic_path
+from .detector import gantry_angles
 from .frames import COLUMN, ROW, VIEW, Frames, Order
 from .hdf5_writing import create, fixed_text, set_attributes, write_array
 from .recording import FlatSet, Recording
@@ -32,7 +32,7 @@ def save_scan(scan: Scan, path: PathLike, *, overwrite: bool = False) -> None:
         white = np.broadcast_to(scan.blank.mean(axis=0, dtype=np.float64).astype(np.float32), frame)
         write_array(file, "exchange/data_white", white, units="counts", axes="theta_white:y:x")
         write_array(file, "exchange/data_dark", np.zeros(frame, np.float32), units="counts", axes="theta_dark:y:x")
-        write_array(file, "exchange/theta", np.degrees(np.unwrap(view_angles(geometry))), units="degrees")
+        write_array(file, "exchange/theta", gantry_angles(geometry), units="degrees")
         write_array(file, "geometry/vectors", geometry.vectors, units="mm")
         set_attributes(file["geometry"], beam=geometry.beam)
         if geometry.detector_radius is not None:

@@ -8,7 +8,7 @@ from ..model import coverage
 from ..model.geometry import Geometry, pixel_rays, select_views
 from ..model.scan import Scan
 from .atomic import atomic_path
-from .detector import axis_column
+from .detector import axis_column, gantry_angles
 from .picture import write_png
 from .references import evenly
 from .text import PathLike
@@ -22,7 +22,7 @@ def save_scan_picture(path: PathLike, scan: Scan, *, overwrite: bool = False) ->
     _draw_from_above(above, scan.geometry)
     _draw_path(along, scan.geometry)
     views, rows, _ = scan.geometry.shape
-    _draw_rays(projection, scan, np.s_[0, :], "row", "View 0")
+    _draw_rays(projection, scan, np.s_[views // 2, :], "row", f"View {views // 2}")
     _draw_rays(sinogram, scan, np.s_[:: views // 2000 + 1, rows // 2], "view", f"Sinogram of row {rows // 2}")
     with atomic_path(path, overwrite=overwrite) as temporary:
         write_png(temporary, figure)
@@ -52,7 +52,7 @@ def _draw_from_above(panel: Any, geometry: Geometry) -> None:
 
 def _draw_path(panel: Any, geometry: Geometry) -> None:
     views = evenly(geometry.views, 4000)
-    angles = np.degrees(np.unwrap(coverage.view_angles(geometry)))[views]
+    angles = gantry_angles(geometry)[views]
     panel.plot(views, angles, ".", markersize=2)
     panel.set(title="Angle (dots) and position along z (line)", xlabel="view", ylabel="angle (degrees)")
     heights = panel.twinx()
