@@ -3,7 +3,8 @@
 import csv
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Any
 
 from .algorithms.catalog import ALGORITHMS
@@ -142,7 +143,7 @@ def compare(
         except DivergenceError as error:
             warn(str(error))
             result = error.result
-        return Curve(name, result.settings["subsets"], result.history, result.status == "diverged")
+        return Curve(name, result.settings["subsets"], _without_compiling(result.history), result.status == "diverged")
 
     whole = {name: curve(name, None) for name in names if not ALGORITHMS[name].uses_subsets}
     panels = {count: [whole.get(name) or curve(name, count) for name in names] for count in dict.fromkeys(counts)}
@@ -156,6 +157,15 @@ def compare(
             f"that much in the second half of its {longest} passes. Raise --optimum-passes (optimum_passes)"
         )
     return comparison
+
+
+def _without_compiling(history: list[PassRecord]) -> list[PassRecord]:
+    """The first run to need a kernel compiles it in its first pass, so that counts as the slowest later one at most."""
+    if len(history) < 2:
+        return history
+    slowest = max(after.seconds - before.seconds for before, after in pairwise(history))
+    excess = max(history[0].seconds - slowest, 0.0)
+    return [replace(record, seconds=record.seconds - excess) for record in history]
 
 
 def _objectives(history: list[PassRecord]) -> list[float]:

@@ -1,4 +1,5 @@
 import csv
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -41,6 +42,16 @@ def test_the_table_holds_the_normalized_error_to_the_true_optimum(problem, tmp_p
         settings = {"algorithm": row["algorithm"], "subsets": int(row["subsets"]), "passes": int(row["passes"])}
         volume = reconstruct(scan, GRID, initial=0.0, **settings, **PROBLEM).volume
         assert float(row["normalized_error"]) == pytest.approx(objective(volume)[0] / optimum - 1, rel=0.01)
+
+
+def test_compiling_in_the_first_pass_is_not_charged_to_the_algorithm(problem, monkeypatch):
+    def slow_start(*arguments, **options):
+        history = [PassRecord(n, seconds, 0.0, 1.0) for n, seconds in enumerate([9.0, 10.0, 12.0], 1)]
+        return replace(reconstruct(*arguments, **options), history=history)
+
+    monkeypatch.setattr("jsct_gpu.comparison.reconstruct", slow_start)
+    (curve,) = compare(problem[0], GRID, algorithms=["full-js"], passes=3, optimum_passes=3, **PROBLEM).curves
+    assert [record.seconds for record in curve.history] == [2.0, 3.0, 5.0]
 
 
 def test_an_optimum_that_has_not_settled_is_reported(problem):

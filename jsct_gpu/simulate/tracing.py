@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from typing import Any
 
 import numba
 import numpy as np
@@ -29,8 +30,9 @@ def line_integrals(shapes: Sequence[Shape], geometry: Geometry) -> np.ndarray:
     def trace(chunk: int) -> None:
         part = slice(chunk * step, (chunk + 1) * step)
         pixels, rays = pixel_rays(select_views(geometry, part), np.arange(rows), np.arange(columns))
+        own = table.copy()  # threads that share an array contend for its reference count
         for view, out in enumerate(integrals[part]):
-            _trace(table, pixels[view].reshape(-1, 3), np.array(rays[view]).reshape(-1, 3), out.reshape(-1))
+            _trace(own, pixels[view].reshape(-1, 3), np.array(rays[view]).reshape(-1, 3), out.reshape(-1))
 
     if len(table):
         on_threads(trace, math.ceil(views / step))
@@ -63,6 +65,13 @@ def _table(shapes: Sequence[Shape]) -> np.ndarray:
     return np.array(rows, dtype=np.float64).reshape(-1, _ATTENUATION + 1)
 
 
+def _compiled(function: Callable[..., Any]) -> Any:
+    try:
+        return numba.njit(cache=True, nogil=True, error_model="numpy")(function)
+    except RuntimeError:  # no writable cache folder, as in a read-only container
+        return numba.njit(nogil=True, error_model="numpy")(function)
+
+
 @numba.njit(inline="always", error_model="numpy")
 def _between_planes(start: float, step: float, near: float, far: float) -> tuple[float, float]:
     """Narrows (near, far) to where `start + t * step` is within -1 to 1."""
@@ -72,7 +81,7 @@ def _between_planes(start: float, step: float, near: float, far: float) -> tuple
     return max(near, middle - half), min(far, middle + half)
 
 
-@numba.njit(cache=True, error_model="numpy")
+@_compiled
 def _chord(table: np.ndarray, shape: int, point: Point, ray: Point) -> tuple[float, float]:
     """Where the line `point + t * ray` enters and leaves a shape. It misses unless the first is the smaller."""
     z, y, x = point[0] - table[shape, 0], point[1] - table[shape, 1], point[2] - table[shape, 2]
@@ -94,7 +103,7 @@ def _chord(table: np.ndarray, shape: int, point: Point, ray: Point) -> tuple[flo
     return max(near, (-b - root) / a), min(far, (root - b) / a)
 
 
-@numba.njit(cache=True, nogil=True, error_model="numpy")
+@_compiled
 def _trace(table: np.ndarray, pixels: np.ndarray, rays: np.ndarray, out: np.ndarray) -> None:
     """The line integrals of one view, whose pixels and rays are (x, y, z). Normalizes `rays` in place."""
     scene_radius = 0.0
@@ -145,7 +154,7 @@ def _trace(table: np.ndarray, pixels: np.ndarray, rays: np.ndarray, out: np.ndar
         out[i] = total
 
 
-@numba.njit(cache=True, nogil=True, error_model="numpy")
+@_compiled
 def _paint(table: np.ndarray, z: np.ndarray, y: np.ndarray, x_first: float, x_step: float, out: np.ndarray) -> None:
     """One slice, from the heights `z` of its samples and the (row, sample) positions `y`."""
     samples, width = len(z), out.shape[1] * len(z)

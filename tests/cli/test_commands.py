@@ -69,6 +69,13 @@ def test_reconstruct_gives_what_python_gives(bag, flags, arguments):
     assert result.settings == expected.settings
 
 
+@pytest.mark.parametrize(("flag", "padded"), [("--pad", True), ("--no-pad", False)])
+def test_a_grid_that_cuts_the_bag_is_padded_or_not(flag, padded):
+    cut = ["--shape", 4, 10, 12, "--voxel-size", 32, "--device", "cpu"]
+    assert jsct("reconstruct", "scan.h5", "-o", "out.h5", "--passes", 1, *cut, flag) == 0
+    assert np.any(load_result("out.h5").settings["padding"]) == padded
+
+
 @pytest.mark.gpu
 def test_reconstruct_takes_the_gpu_and_says_so(bag, capsys):
     assert jsct("reconstruct", "scan.h5", "-o", "out.h5", "--passes", 1, "--subsets", 4, *SMALL[:-2]) == 0
