@@ -70,11 +70,8 @@ def atomic_path(path: PathLike, *, overwrite: bool = False) -> Iterator[Path]:
         with suppress(OSError):  # not every file system can sync a folder
             _sync(target.parent, os.O_RDONLY)
     except OSError as error:
-        # NumPy reports a short write without an error number.
-        full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG) or "requested and" in str(error)
-        cause = "the disk is full or a quota is reached" if full else printable(error.strerror or error)
         raise JsctError(
-            f"cannot write {printable(path)}: {cause}. Nothing was replaced. Make room, or choose another output"
+            f"cannot write {printable(path)}: {_cause(error)}. Nothing was replaced. Make room, or write elsewhere"
         ) from None
     finally:
         if temporary is not None:
@@ -84,6 +81,14 @@ def atomic_path(path: PathLike, *, overwrite: bool = False) -> Iterator[Path]:
 def extension(path: Path) -> str:
     """The part of the name that says the format, in lower case: `.h5`, `.nii.gz`."""
     return "".join(path.suffixes[-2:] if path.suffix.lower() == ".gz" else [path.suffix]).lower()
+
+
+def _cause(error: OSError) -> str:
+    while isinstance(error.__cause__, OSError):  # pydicom wraps it
+        error = error.__cause__
+    # NumPy reports a short write without an error number.
+    full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG) or "requested and" in str(error)
+    return "the disk is full or a quota is reached" if full else printable(error.strerror or error)
 
 
 def _exists(path: Path) -> InputError:

@@ -29,6 +29,8 @@ def find_axis(scan: Scan) -> float:
 
     # Candidates are twice the column, so that every pixel's mirror image is a pixel too.
     coarse = levels[-1]
+    if coarse.is_noise():
+        raise InputError(f"no axis is found: the scan shows no object. {_FIX}")
     margin = max(round(2 * coarse.columns * (0.03 if coarse.coverage > 1.5 * np.pi else 0.15)), 6)
     candidates = np.arange(margin, 2 * coarse.columns - 1 - margin)
     unlike = np.array([coarse.unlikeness(twice) for twice in candidates])
@@ -108,6 +110,10 @@ class _Opposites:
         return _Opposites(
             self._geometry, (self._given[..., 0:even:2] + self._given[..., 1:even:2]) / 2, 2 * self._scale
         )
+
+    def is_noise(self) -> bool:
+        """Whether neighbouring columns differ about as much as any two."""
+        return bool(np.nanmean(np.diff(self._given, axis=2) ** 2) >= 1.7 * np.nanmean(self._given.var(axis=2)))
 
     def unlikeness(self, twice: int, turning: int = 1) -> float:
         """0 if rays equal their opposites, and about 1 if they are unrelated or show nothing."""

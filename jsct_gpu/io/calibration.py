@@ -9,7 +9,7 @@ import numpy as np
 
 from ..model import checks
 from ..model.errors import InputError, warn
-from ..model.scan import LINE_INTEGRAL_DOSE, check_line_integrals, looks_like_line_integrals
+from ..model.scan import LINE_INTEGRAL_DOSE, check_line_integrals, refuse_line_integrals
 from . import references
 from .air import measure_air
 from .frames import Frames
@@ -62,11 +62,7 @@ def calibrate(recording: Recording, part: Selection, blank: Any, line_integrals:
     if not np.any(rays.counts > 0):
         fix = "Are flats and darks swapped?" if recording.darks else "Export it again"
         raise InputError(f"{name} has no count above {'the dark' if recording.darks else '0'}. {fix}")
-    if not beam.origin and looks_like_line_integrals(rays.counts[:: len(rays.counts) // 64 + 1] / math.prod(part.bins)):
-        raise InputError(
-            f"{name} is near 0 at the detector's edges and small elsewhere, like line integrals; expected counts. "
-            "Use --line-integrals (line_integrals=True), or give --blank"
-        )
+    refuse_line_integrals(rays.counts, rays.blank if beam.origin else None, math.prod(part.bins))
     if blank == "air" or not beam.origin:
         return _match_air(rays, name, asked=blank == "air")
     air = measure_air(rays.counts, rays.blank, rays.mask)

@@ -4,6 +4,7 @@ import math
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from itertools import groupby
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,7 @@ import numpy as np
 
 from ..model import checks
 from ..model.errors import InputError
+from .hdf5_heaps import TextAttribute, check_heaps
 from .text import decode, printable, quoted, reading, require_file
 
 _MOST_LINKS = 16
@@ -28,6 +30,7 @@ def is_hdf5(path: Path) -> bool:
 def open_file(path: Path) -> Iterator[h5py.File]:
     require_file(path)
     with reading(path):
+        _check_heaps(path, set())
         try:
             file = h5py.File(path, "r")
         except BlockingIOError:
@@ -114,7 +117,7 @@ def read_array(group: h5py.Group, name: str) -> np.ndarray:
     return np.asarray(item[()])
 
 
-def attribute_text(item: h5py.HLObject, name: str) -> str | None:
+def attribute_text(item: h5py.HLObject, name: TextAttribute) -> str | None:
     return _text(item.attrs[name]) if name in item.attrs else None
 
 
@@ -154,9 +157,17 @@ def linked_files(path: Path) -> list[Path]:
                 if isinstance(link, h5py.HardLink) and isinstance(item := get(file, name), h5py.Dataset):
                     targets = [entry[0] for entry in item.external or ()]
                     targets += [source for source, _, _ in _sources(item)] if item.is_virtual else []
-                located = dict.fromkeys(Path(os.path.realpath(_locate(file, target))) for target in targets)
+                located = dict.fromkeys(Path(os.path.realpath(_locate(current, target))) for target in targets)
                 found.extend(target for target in located if target not in found)
     return found
+
+
+def _check_heaps(path: Path, seen: set[str]) -> None:
+    """HDF5 follows external links by itself, so their files are checked too."""
+    if (real := os.path.realpath(path)) not in seen and os.path.isfile(path) and os.access(path, os.R_OK):
+        seen.add(real)
+        for target in check_heaps(path):
+            _check_heaps(_locate(path, target), seen)
 
 
 def _text(value: Any) -> str | None:
@@ -168,9 +179,9 @@ def _text(value: Any) -> str | None:
     return ":".join(decode(part.rstrip(b"\0")).strip() for part in raw)
 
 
-def _locate(file: h5py.File, target: str, variable: str = "HDF5_EXT_PREFIX") -> Path:
+def _locate(file: str | Path, target: str, variable: str = "HDF5_EXT_PREFIX") -> Path:
     """Where HDF5 looks for a file that `file` refers to; if it is nowhere, where it ought to be."""
-    here, wanted = Path(file.filename), Path(target)
+    here, wanted = Path(file), Path(target)
     if target == ".":
         return here
     prefixes = os.environ.get(variable, "").replace("${ORIGIN}", str(here.parent)).split(os.pathsep)
@@ -197,7 +208,7 @@ def _explain_link(group: h5py.Group, name: str, link: Any, depth: int) -> None:
     if isinstance(link, h5py.HardLink):
         return
     external = isinstance(link, h5py.ExternalLink)
-    path = _locate(group.file, link.filename if external else ".")
+    path = _locate(group.file.filename, link.filename if external else ".")
     with _open_target(owner, path, depth) as file:
         if find(file if external else group, link.path, depth + 1) is None:
             raise InputError(f"{owner} links to {printable(f'{path}:{link.path}')}, which is missing")
@@ -221,16 +232,17 @@ def _sources(item: h5py.Dataset) -> list[tuple[str, str, int]]:
 def _check_sources(item: h5py.Dataset, depth: int) -> None:
     """HDF5 reads a missing source as zeros, without a word."""
     owner, layout = f"the virtual dataset {describe(item)}", item.id.get_create_plist()
-    for target, name, number in _sources(item):
-        with _open_target(owner, _locate(item.file, target, "HDF5_VDS_PREFIX"), depth) as file:
-            source = dataset(file, name, depth + 1)
-            check_written(source)
-            space = layout.get_virtual_vspace(number)
-            if not _is_unlimited(space) and source.size < (needed := space.get_select_npoints()):
-                raise InputError(
-                    f"{owner} takes {needed} values from {describe(source)}, which has only {source.size}. "
-                    "That file is incomplete"
-                )
+    for target, sources in groupby(sorted(_sources(item)), key=lambda source: source[0]):
+        with _open_target(owner, _locate(item.file.filename, target, "HDF5_VDS_PREFIX"), depth) as file:
+            for _, name, number in sources:
+                source = dataset(file, name, depth + 1)
+                check_written(source)
+                space = layout.get_virtual_vspace(number)
+                if not _is_unlimited(space) and source.size < (needed := space.get_select_npoints()):
+                    raise InputError(
+                        f"{owner} takes {needed} values from {describe(source)}, which has only {source.size}. "
+                        "That file is incomplete"
+                    )
 
 
 def _is_unlimited(space: Any) -> bool:

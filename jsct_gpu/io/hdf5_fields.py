@@ -1,11 +1,14 @@
 """The datasets of a scan in HDF5, read with their axes and units."""
 
+import math
 import re
+from functools import cached_property
 from typing import Any
 
 import h5py
 import numpy as np
 
+from ..model import checks
 from ..model.errors import InputError
 from . import frames, hdf5
 from .angles import Angles, unit_in
@@ -21,6 +24,36 @@ _MILLIMETRES_IN = {
 }
 
 
+class _Written:
+    """A dataset whose unwritten chunks, as a scan that was cut short leaves them, read as NaN and not as zeros."""
+
+    def __init__(self, item: h5py.Dataset) -> None:
+        self._item, self.shape = item, item.shape
+
+    def __getitem__(self, window: tuple[slice, ...]) -> np.ndarray:
+        present, values = self._present, self._item[window]
+        if present is None:
+            return values
+        axes = zip(self.shape, self._item.chunks, window, strict=True)
+        return np.where(present[np.ix_(*(np.arange(n)[part] // size for n, size, part in axes))], values, np.nan)
+
+    @cached_property
+    def _present(self) -> np.ndarray | None:
+        item = self._item
+        hdf5.check_written(item)
+        counts = [-(-length // size) for length, size in zip(self.shape, item.chunks or self.shape, strict=True)]
+        if not item.chunks or item.id.get_num_chunks() == math.prod(counts):
+            return None
+        checks.require_host_memory(f"the chunks of {hdf5.describe(item)}", math.prod(counts), "Check the file.")
+        present = np.zeros(counts, bool)
+
+        def mark(chunk: Any) -> None:
+            present[tuple(np.floor_divide(chunk.chunk_offset, item.chunks))] = True
+
+        item.id.chunk_iter(mark)
+        return present
+
+
 def stored_order(item: h5py.Dataset) -> Order | None:
     text = hdf5.attribute_text(item, "axes")
     return frames.parse_order(f"the axes attribute of {hdf5.describe(item)}", text) if text else None
@@ -28,7 +61,7 @@ def stored_order(item: h5py.Dataset) -> Order | None:
 
 def read_projections(group: h5py.Group, name: str, order: Order | None) -> Frames:
     item = hdf5.dataset(group, name)
-    return frames.projections(hdf5.describe(item), item, order or stored_order(item))
+    return frames.projections(hdf5.describe(item), _Written(item), order or stored_order(item))
 
 
 def read_frames_like(scan: Frames, group: h5py.Group, name: str, *, obey_axes: bool = True) -> Frames:
@@ -37,7 +70,7 @@ def read_frames_like(scan: Frames, group: h5py.Group, name: str, *, obey_axes: b
     order = stored_order(item) if obey_axes else None
     if order and len(order) == item.ndim + 1:  # one frame, labelled as a stack
         order = tuple(axis for axis in order if axis != frames.VIEW)
-    return frames.frames_like(scan, hdf5.describe(item), item, order)
+    return frames.frames_like(scan, hdf5.describe(item), _Written(item), order)
 
 
 def read_list(group: h5py.Group, name: str) -> np.ndarray:

@@ -120,7 +120,7 @@ def _helix(scanner: dict[str, Any], recording: Recording, sources: Sources, step
 
 
 def _direction(scanner: dict[str, Any]) -> int:
-    return -1 if checks.flag("reverse_rotation", scanner.get("reverse_rotation", False)) else 1
+    return -1 if scanner.get("reverse_rotation") else 1
 
 
 def _angles(scanner: dict[str, Any], recording: Recording, sources: Sources, steps: int) -> np.ndarray:

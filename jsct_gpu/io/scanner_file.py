@@ -23,6 +23,7 @@ KEYS = {
     "vectors": (*_IMAGE, "vectors", "beam", "detector_radius"),
 }
 _ALL_KEYS = sorted({key for keys in KEYS.values() for key in keys})
+_SWITCHES = ("transpose", "flip_rows", "flip_columns", "reverse_rotation")
 _FILE_KEYS = ("angles", "vectors", "source_angles_deg")
 _ADVICE = {
     "pitch": "Give feed_per_turn in millimetres: the pitch times the detector's height at the axis",
@@ -57,6 +58,10 @@ def read_scanner(path: Path) -> dict[str, Any]:
                 raise InputError(f"{shown} gives {quoted(name)} twice. Remove one")
             scanner[name] = item
     _check_keys(shown, scanner)
+    for key in _SWITCHES:
+        checks.flag(f"{shown}: {key}", scanner.get(key, False))
+    if scanner.get("center", "auto") != "auto":
+        checks.finite(f"{shown}: center", scanner["center"])
     for key in _FILE_KEYS:
         value = scanner.get(key)
         if isinstance(value, str) and value != "names" and not ANGLE_RANGE.fullmatch(value):

@@ -93,7 +93,7 @@ def read_scan(path: PathLike, tell: Tell = lambda topic, text: None, **given: An
             recording = sources.recording(options.data, parse_order("axes", options.axes) if options.axes else None)
             _add_frames(recording, sources, options)
             scanner = _describe(recording, options)
-            transpose, *flips = (_switch(scanner, key) for key in ("transpose", "flip_rows", "flip_columns"))
+            transpose, *flips = (scanner.get(key, False) for key in ("transpose", "flip_rows", "flip_columns"))
             recording = recording.transposed() if transpose else recording
             _tell_of(recording, tell)
             part = Selection.of(recording.projections.shape, options.views, options.rows, options.bin)
@@ -125,10 +125,6 @@ def _number_or(name: str, value: Any, word: str, check: Callable[[str, Any], flo
     if value is None or (isinstance(value, str) and value == word):
         return value
     return selection.number(name, value, check, f" or {word!r}")
-
-
-def _switch(scanner: dict[str, Any], key: str) -> bool:
-    return checks.flag(key, scanner.get(key, False))
 
 
 def _add_frames(recording: Recording, sources: Sources, options: _Options) -> None:

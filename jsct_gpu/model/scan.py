@@ -35,6 +35,7 @@ class Scan:
         with np.errstate(over="ignore"):
             self._take(np.array(given, dtype=np.float32, order="C"), blank, geometry, mask)
         self._cuda_index = checks.cuda_index(counts)
+        refuse_line_integrals(self.counts, self.blank)
         self._warn_of_dim_blank()
 
     def _take(self, counts: np.ndarray, blank: ArrayLike, geometry: Geometry, mask: ArrayLike | None) -> None:
@@ -42,7 +43,6 @@ class Scan:
         self.blank = _broadcastable("blank", blank, geometry.shape).astype(np.float32, order="C")
         chosen = None if mask is None else _broadcastable("mask", mask, geometry.shape).astype(bool, order="C")
         self.mask = self._leave_out_bad_rays(chosen)
-        self._refuse_line_integrals()
         np.maximum(self.counts, 0, out=self.counts)
         for array in (self.counts, self.blank, self.mask):
             if array is not None:
@@ -61,9 +61,10 @@ class Scan:
         integrals = checks.host_array("line_integrals", line_integrals)
         _check_shape(integrals.shape, checks.instance("geometry", geometry, Geometry).shape)
         check_line_integrals(integrals)
+        checks.require_host_memory("the scan", 16 * integrals.size, "Bin it, or read fewer views or rows.")
         with np.errstate(over="ignore"):
             counts = _broadcastable("blank", blank, geometry.shape) * np.exp(-integrals.astype(np.float32))
-        scan = cls(counts, blank, geometry, mask=mask)
+            scan = scan_without_copies(np.ascontiguousarray(counts, np.float32), blank, geometry, mask)
         scan._cuda_index = checks.cuda_index(line_integrals)
         return scan
 
@@ -87,6 +88,8 @@ class Scan:
             bad = bad | unreadable
         if (lost := _lost_frames(self.counts)).any():
             bad = bad | lost[:, None, None]
+        if not bad.any():
+            bad = np.zeros((1, 1, 1), bool)  # so that a small mask stays small
         unexpected, left_out = (bad, bad) if mask is None else (bad & ~mask, bad | mask)
         if left_out.all():
             raise InputError("no ray is left: every count is NaN, infinite or masked")
@@ -102,23 +105,9 @@ class Scan:
         if counts > 2 * (blank := float(self.blank.max())) and counts > 10:
             warn(f"counts average {counts:.4g}, far above the blank of {blank:.4g}; expected I0, the count through air")
 
-    def _refuse_line_integrals(self) -> None:
-        highest, blank = float(self.counts.max()), float(self.blank.max())
-        if not 0 < highest < _HIGHEST_LINE_INTEGRAL:
-            return
-        sample = self.counts[:: len(self.counts) // 64 + 1]
-        # Transmissions behind a collimator have dark edges too, but their air is as bright as the blank.
-        has_air = np.mean(np.abs(sample - blank) < 0.03 * blank) > 0.1 and highest < 1.5 * blank
-        if (blank > 100 * highest and np.any(sample % 1)) or (looks_like_line_integrals(sample) and not has_air):
-            raise InputError(
-                f"counts reach only {highest:.3g} against a blank of {blank:g}, and are not whole numbers: they look "
-                "like line integrals or transmissions. Use Scan.from_line_integrals (--line-integrals) for line "
-                "integrals, or a blank of 1 for transmissions"
-            )
 
-
-def scan_without_copies(counts: np.ndarray, blank: np.ndarray, geometry: Geometry, mask: np.ndarray | None) -> Scan:
-    """For readers: the scan keeps `counts`, a C-ordered float32 array of the geometry's shape."""
+def scan_without_copies(counts: np.ndarray, blank: ArrayLike, geometry: Geometry, mask: ArrayLike | None) -> Scan:
+    """The scan keeps `counts`, a C-ordered float32 array of the geometry's shape."""
     scan = Scan.__new__(Scan)
     scan._take(counts, blank, geometry, mask)
     scan._cuda_index = None
@@ -135,11 +124,28 @@ def check_line_integrals(values: np.ndarray) -> None:
         )
 
 
-def looks_like_line_integrals(values: np.ndarray) -> bool:
-    """Small fractions that fall to about 0 at both ends of the rows, where counts would be highest."""
-    values = np.where(np.isfinite(values), values, 0)
-    edges, high = np.median(np.abs(values[..., [0, -1]])), np.quantile(values, 0.99)
-    return bool(20 * edges < high < _HIGHEST_LINE_INTEGRAL and np.any(values % 1))
+def refuse_line_integrals(counts: np.ndarray, blank: np.ndarray | None, pixels: int = 1) -> None:
+    """Line integrals are small fractions that fall to about 0 at the ends of the rows, where counts are highest.
+
+    Each count, and its blank if that is known, is the sum of so many `pixels`.
+    """
+    views = counts[:: len(counts) // 64 + 1]
+    highest = float(np.max(views, where=np.isfinite(views), initial=0)) / pixels
+    if not 0 < highest < _HIGHEST_LINE_INTEGRAL:
+        return
+    views = np.where(np.isfinite(views), views, 0)
+    values = views / pixels
+    air = np.nan if blank is None else float(np.max(blank, where=np.isfinite(blank), initial=0)) / pixels
+    dark_edges = 20 * np.median(np.abs(values[..., [0, -1]])) < np.quantile(values, 0.99)
+    # Transmissions behind a collimator have dark edges too, but their air is as bright as the blank.
+    has_air = np.mean(np.abs(values - air) < 0.03 * air) > 0.1 and highest < 1.5 * air
+    if np.any(views % 1) and (air > 100 * highest or (dark_edges and not has_air)):
+        against = "" if blank is None else f" against a blank of {air:g}"
+        raise InputError(
+            f"counts reach only {highest:.3g}{against}, and are not whole numbers: they look like line integrals or "
+            "transmissions. Use --line-integrals (Scan.from_line_integrals) for line integrals, or a blank of 1 for "
+            "transmissions"
+        )
 
 
 def _lost_frames(counts: np.ndarray) -> np.ndarray:

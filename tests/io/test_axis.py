@@ -43,8 +43,19 @@ def saved(path, true, assumed, spoil=lambda counts: None):
         (lambda offset: cone(FULL, offset), -60.2),
         (lambda offset: cone(FULL, offset, rows=24, detector_tilt_deg=1), 5.3),
     ],
-    ids=["half turn", "descending", "both ends", "object too wide", "golden angle", "half beam", "fan", "curved"]
-    + ["short scan", "half fan", "tilted cone"],
+    ids=[
+        "half turn",
+        "descending",
+        "both ends",
+        "object too wide",
+        "golden angle",
+        "half beam",
+        "fan",
+        "curved",
+        "short scan",
+        "half fan",
+        "tilted cone",
+    ],
 )
 def test_the_axis_is_found(tmp_path, make, offset):
     scan = load_scan(saved(tmp_path, make(offset), make(0)), center="auto")

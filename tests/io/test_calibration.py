@@ -143,7 +143,6 @@ def test_air_that_does_not_match_the_flat(path, factor):
     ("references", "options"),
     [(BARE, {}), (BARE, {"blank": 1e5}), ({"data_white": np.ones((6, 35)), "data_dark": None}, {})],
 )
-@pytest.mark.filterwarnings("ignore:the brightest rays")
 def test_line_integrals_given_as_counts(path, references, options):
     with pytest.raises(InputError, match="--line-integrals"):
         load_scan(write_exchange(path, data=integrals(GEOMETRY) + 0.013, **references), **options)
@@ -198,7 +197,7 @@ def test_a_bad_pixel_does_not_darken_its_bin(path):
     frames[4, 0, 0], flat[2, 1], frames[:, 5, 0], mask[5, 0], mask[:2, 2:4] = np.nan, 0, 60000, True, True
     scan = load_scan(write_exchange(path, data=frames, data_white=flat), mask=mask, bin=2)
     np.testing.assert_allclose((scan.counts / scan.blank)[:, :, 0], 1, rtol=1e-6)
-    assert np.argwhere(scan.mask).tolist() == [[0, 0, 1]]
+    assert np.argwhere(scan.mask.any(axis=0)).tolist() == [[0, 1]]
 
 
 @pytest.mark.parametrize("options", [{"bin": 8}, {"rows": "10:14"}, {"views": "::50"}])
@@ -227,9 +226,18 @@ def test_a_part_is_read_without_holding_the_whole(path, options, monkeypatch):
         {"rows": "::2"},
         {"bin": 0},
         {"bin": "2,99"},
-    ]
-    + [{"blank": "sky"}, {"blank": -1}, {"blank": 50}, {"center": 400}, {"center": "middle"}, {"pixel_size": "1,2,3"}]
-    + [{"flats": FLAT[:5]}, {"mask": np.zeros((3, 6, 35))}, {"axes": "a,b,c"}, {"angle_unit": "turns"}, {"data": 3}],
+        {"blank": "sky"},
+        {"blank": -1},
+        {"blank": 50},
+        {"center": 400},
+        {"center": "middle"},
+        {"pixel_size": "1,2,3"},
+        {"flats": FLAT[:5]},
+        {"mask": np.zeros((3, 6, 35))},
+        {"axes": "a,b,c"},
+        {"angle_unit": "turns"},
+        {"data": 3},
+    ],
     ids=str,
 )
 def test_a_bad_option_is_named(path, options):

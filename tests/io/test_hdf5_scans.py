@@ -116,7 +116,7 @@ def test_a_flipped_detector_of_the_nxtomo_package(path, flip, axis):
 
     scan = load_scan(written_by_nxtomo(path, change=change))
     np.testing.assert_array_equal(scan.counts, np.flip(COUNTS, axis))
-    np.testing.assert_array_equal(scan.blank, np.flip(BLANK[None], axis))
+    np.testing.assert_array_equal(scan.blank[:1], np.flip(BLANK[None], axis))
 
 
 def test_a_cone_beam_of_the_nxtomo_package(path):
@@ -181,13 +181,13 @@ def test_frames_that_were_never_written(path):
         load_scan(path)
 
 
-def test_a_frame_that_was_never_written_is_left_out(path):
+def test_a_chunk_that_was_never_written_is_left_out(path):
     with h5py.File(write_exchange(path, data=None), "a") as file:
-        data = file.create_dataset("exchange/data", FRAMES.shape, np.uint16, chunks=(1, 6, 35))
-        data[:23] = FRAMES[:23]
-    with pytest.warns(JsctWarning, match="210 of 5040 rays"):
+        data = file.create_dataset("exchange/data", FRAMES.shape, np.uint16, chunks=(1, 3, 35))
+        data[:23], data[23, :3] = FRAMES[:23], FRAMES[23, :3]
+    with pytest.warns(JsctWarning, match="105 of 5040 rays"):
         scan = load_scan(path)
-    assert np.flatnonzero(scan.mask).tolist() == [23]
+    assert scan.mask[23, 3:].all()
     assert scan.geometry == GEOMETRY
 
 
