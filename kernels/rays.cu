@@ -31,3 +31,12 @@ extern "C" __global__ void to_astra(const float* rays, float* theirs, const int*
     const Place at(i, places, views, columns);
     theirs[i] = rays[at.view * pixels + at.pixel];
 }
+
+// jsct_gpu/devices/backend.py says what this does.
+extern "C" __global__ void weigh(float* rays, long long count, long long pixels, RayData data, float least,
+                                 int as_residuals) {
+    const long long i = thread_number();
+    if (i >= count) return;
+    const float blank = data.blank[i / pixels * data.blank_stride + i % pixels], weight = fmaxf(data.counts[i], least);
+    rays[i] = blank > 0 ? weight * (as_residuals ? logf(blank / weight) - rays[i] : rays[i]) : 0;
+}

@@ -15,7 +15,7 @@ from ..model.grid import Grid
 from ..model.penalty import Penalty
 from .catalog import Recipe
 
-_STRENGTH = 1.0  # in units of a typical voxel's backprojected counts times the detector's resolution
+_STRENGTH = 5.0  # in units of a typical voxel's backprojected counts times the detector's resolution
 _DELTA = 0.1  # of the typical attenuation, over one step of the detector's resolution
 _SAMPLED_RAYS = 1 << 21
 _DARKEST = 1e-5  # transmission; keeps the logarithm of a starved ray finite, at any dose
@@ -74,8 +74,11 @@ def choose_prior(penalty: Penalty | None, smoothing: float, typical: Typical, ge
 
 def subset_count(recipe: Recipe, geometry: Geometry) -> int:
     """As many as leave each subset enough views of every voxel."""
-    if recipe.memory == "average":
-        most, views = (64, 4) if recipe.order == "random" else (8, 4)
+    views = views_of_a_voxel(geometry)
+    if recipe.memory == "snapshot":
+        count = min(round(math.sqrt(2 * views)), 32)
+    elif recipe.memory == "average":
+        count = min(int(views / 4), 64 if recipe.order == "random" else 8)
     else:
-        most, views = 32, 16
-    return int(np.clip(views_of_a_voxel(geometry) // views, 1, most))
+        count = min(int(views / 16), 32)
+    return int(np.clip(count, 1, geometry.views))

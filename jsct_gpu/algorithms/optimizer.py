@@ -2,7 +2,6 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any
 
 from ..devices.backend import Array, Solver
 from .catalog import Recipe
@@ -30,7 +29,11 @@ class Optimizer(ABC):
 
     def __init__(self, problem: Problem, options: Options) -> None:
         self.problem, self.backend, self.options = problem, problem.backend, options
-        self.chosen: dict[str, Any] = {}  # for the result's settings
+
+    @property
+    @abstractmethod
+    def chosen(self) -> dict[str, float]:
+        """What it worked out for itself, for the result's settings."""
 
     @abstractmethod
     def run_pass(self, index: int) -> bool:

@@ -29,10 +29,13 @@ class SubsetDescent(Optimizer):
             self._step = JensenStep(problem, options, self.fresh)
         else:
             self._step = GradientStep(problem, options, [self.x, self._next, self.fresh])
-        self.chosen.update(self._step.chosen)
         self.total: Array | None = None
         if options.recipe.memory == "average":
             self.total, self.saved_volumes = self.backend.new_volume(), ("x", "total")
+
+    @property
+    def chosen(self) -> dict[str, float]:
+        return self._step.chosen
 
     def run_pass(self, index: int) -> bool:
         if index == 0 and self.options.fill_table and self.total is not None:

@@ -123,6 +123,10 @@ class Backend(ABC):
         """Beer's law: turns line integrals l, in place, into residuals `blank * exp(-l) - counts`."""
 
     @abstractmethod
+    def weigh(self, rays: Array, block: RayBlock, least: float, *, as_residuals: bool) -> None:
+        """With w = max(counts, least), turns l into `w * l`, or into `w * (log(blank / w) - l)`; 0 with no blank."""
+
+    @abstractmethod
     def jensen_step(
         self, x: Array, out: Array, b: Array, total: Array | None, fresh: Array, z: float, prior: Prior, solver: Solver
     ) -> None:

@@ -83,6 +83,13 @@ class CpuBackend(Backend):
         arrays = [array.reshape(len(array), -1) for array in (rays, block.counts, block.blank, table)]
         run_ranges(partial(_residuals, *arrays, int(use)), len(rays), work=rays.size)
 
+    def weigh(self, rays: Array, block: RayBlock, least: float, *, as_residuals: bool) -> None:
+        weights, measured = np.maximum(block.counts, np.float32(least)), block.blank > 0
+        if as_residuals:
+            np.subtract(np.log(np.where(measured, block.blank, 1) / weights), rays, out=rays)
+        weights *= measured
+        rays *= weights
+
     def jensen_step(
         self, x: Array, out: Array, b: Array, total: Array | None, fresh: Array, z: float, prior: Prior, solver: Solver
     ) -> None:

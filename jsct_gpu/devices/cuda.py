@@ -114,6 +114,10 @@ class CudaBackend(Backend):
         sizes = np.int64(rays.size), np.int64(rays.size // len(rays))
         launch_over(rays.size, kernel("rays", "residuals"), rays, *sizes, ray_data(block, use))
 
+    def weigh(self, rays: Array, block: RayBlock, least: float, *, as_residuals: bool) -> None:
+        sizes, terms = (np.int64(rays.size), np.int64(rays[0].size)), (np.float32(least), np.int32(as_residuals))
+        launch_over(rays.size, kernel("rays", "weigh"), rays, *sizes, ray_data(block), *terms)
+
     def jensen_step(
         self, x: Array, out: Array, b: Array, total: Array | None, fresh: Array, z: float, prior: Prior, solver: Solver
     ) -> None:

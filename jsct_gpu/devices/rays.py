@@ -25,6 +25,13 @@ class Measurements(NamedTuple):
     def blank_varies(self) -> bool:
         return any(len(array) > 1 for array in (self.blank, *self.masks))
 
+    def least_count(self) -> float:
+        """What a ray with no counts probably stood for: half the least that was measured, in any unit of counts."""
+        brightest = float(self.blank.max())
+        chunks = np.array_split(self.counts, min(len(self.counts), 1 + self.counts.size // (1 << 22)))
+        least = min(float(np.min(chunk, where=chunk > 0, initial=brightest)) for chunk in chunks)
+        return max(least / 2, 1e-9 * brightest)
+
     def read(self, views: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """New counts and blank for some views. A ray that is left out has neither, and so no part in the objective."""
         counts = self.counts[views]
