@@ -55,7 +55,7 @@ def history_of(bag, **settings):
 def race(bag, args):
     """The comparison, and each run's error after each pass, by its name and the subsets asked for."""
     runs = {"subsets": SUBSETS, "passes": args.passes, "optimum_passes": args.optimum_passes}
-    comparison = compare(bag.scan, bag.grid, device=args.device, **runs, **PROBLEM)
+    comparison = compare(bag.scan, bag.grid, algorithms=["sa-js", *RIVALS], device=args.device, **runs, **PROBLEM)
     histories = {(curve.algorithm, n): curve.history for n, curves in comparison.panels.items() for curve in curves}
     for subsets in SUBSETS:
         run = {"subsets": subsets, "passes": args.passes, "device": args.device, **PROBLEM}
