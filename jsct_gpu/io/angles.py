@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from ..model.errors import InputError, warn
-from .tables import read_table
+from .tables import read_column, read_table
 from .text import printable, quoted
 
 _DEGREES_IN = {"degrees": 1.0, "radians": 180 / math.pi, "milliradians": 0.18 / math.pi}
@@ -18,6 +18,7 @@ _SPELLINGS = {
     "milliradians": r"(?<![a-z])m(illi)?rad(s|ians?)?(?![a-z])",
 }
 ANGLE_NAME = re.compile(r"theta|angle|rot|omega|phi|winkel|deg|rad(?!io)|°", re.IGNORECASE)
+_INDEX_NAME = re.compile(r"\W*(index|frame|view|image|proj(ection)?|number|n[or]?)\W*($|[,;\t])", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -41,8 +42,16 @@ def check_unit(name: str, value: object) -> str:
 
 def read_angles(path: Path) -> Angles:
     """One angle a line, all on one line, or a table with a column of angles."""
-    table, shown = read_table(path), printable(path)
+    shown = printable(path)
+    try:
+        table = read_table(path)
+    except InputError:
+        if (column := read_column(path, ANGLE_NAME)) is None:
+            raise
+        return Angles(shown, column[1], unit_in(column[0]))
     values, columns = table.values, table.values.shape[1]
+    if columns == 1 and _INDEX_NAME.match(table.remarks) and np.all(np.diff(values[:, 0]) == 1):
+        raise InputError(f"{shown} has only a column of indices; expected one of angles. Export it again")
     if 1 in values.shape:
         return Angles(
             shown, values.ravel(), unit_in(table.titles[0] if table.titles else None) or unit_in(table.remarks)

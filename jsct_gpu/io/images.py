@@ -80,7 +80,7 @@ def _open_tiff(path: Path, files: ExitStack) -> Any:
     with _strict_tiff():
         file = files.enter_context(tifffile.TiffFile(path))
         first, count = file.pages.first, len(file.pages)
-        frame = (first.imagelength, first.imagewidth)
+        frame = (int(first.imagelength), int(first.imagewidth))
         require_numbers(printable(path), first.dtype)
         images = (file.imagej_metadata or {}).get("images", 1)
         if count == 1 and images > 1 and first.is_final:  # past 4 GB, ImageJ writes a single header

@@ -3,6 +3,7 @@
 import csv
 import re
 from dataclasses import dataclass
+from itertools import takewhile
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +12,7 @@ from ..model.errors import InputError
 from .text import printable, quoted, read_text
 
 MOST_BYTES = 1 << 26
+_MOST_HEADER_LINES = 50
 _DIGITS = r"[-+]?(?:[0-9]+(?:[.,][0-9]*)?|[.,][0-9]+)(?:[eE][-+]?[0-9]+)?"
 _CELL = re.compile(rf"({_DIGITS})\s*(°|º|deg(?:rees?)?|rad(?:ians?)?)?", re.IGNORECASE)
 _NO_VALUE = re.compile(r"[-+]?(nan|inf(inity)?)|n/?a|null|none|#.*", re.IGNORECASE)
@@ -29,7 +31,7 @@ def read_table(path: Path, *, columns: int | None = None) -> Table:
     shown, header = printable(path), []
     lines: list[tuple[int, str]] = []
     for number, whole in enumerate(read_text(path, MOST_BYTES).split("\n"), 1):
-        line = _COMMENT.sub("", whole).strip()
+        line = re.sub(r"^([0-9]+):\s", r"\1 ", _COMMENT.sub("", whole).strip())  # Nikon writes "1: 0.000"
         if lines and line.strip(',;"\t []'):
             lines.append((number, line))
         elif not lines and _holds_numbers(line):
@@ -55,6 +57,20 @@ def read_table(path: Path, *, columns: int | None = None) -> Table:
         if not np.isfinite(rows[-1]).all():
             raise InputError(f"{shown}, line {number} has a number that is too large: {quoted(line)}")
     return Table(np.array(rows), _titles(header, delimiter, len(rows[0])), " ".join([*header, *sorted(units)]))
+
+
+def read_column(path: Path, title: re.Pattern[str]) -> tuple[str, np.ndarray] | None:
+    """The first column of numbers with such a title, in a table whose other columns may hold anything."""
+    lines = [line for line in read_text(path, MOST_BYTES).split("\n") if line.strip(',;"\t ')]
+    for start, header in enumerate(lines[:_MOST_HEADER_LINES]):
+        delimiter = next((sign for sign in ";\t," if sign in header), " ")
+        titles = _cells(header.lstrip("# "), delimiter)
+        for place in (place for place, name in enumerate(titles) if title.search(name) and len(titles) > 1):
+            rows = (_cells(line, delimiter) for line in lines[start + 1 :])
+            cells = [*takewhile(bool, (len(row) == len(titles) and _CELL.fullmatch(row[place]) for row in rows))]
+            if cells and start + 1 + len(cells) == len(lines):
+                return titles[place], np.array([float(cell[1].replace(",", ".")) for cell in cells if cell])
+    return None
 
 
 def _holds_numbers(line: str) -> bool:

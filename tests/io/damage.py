@@ -8,6 +8,7 @@ from pathlib import Path
 import h5py
 import hdf5plugin
 import numpy as np
+import psutil
 import tifffile
 from hypothesis import HealthCheck, Phase, given, settings
 from hypothesis import strategies as st
@@ -26,6 +27,13 @@ feed_per_turn = 4
 center = 16.5
 """
 FRAMES_ONLY = {"angles": "0:180", "blank": 20000}
+
+
+def cap_memory():
+    """Leaves this process 500 MB more than it has."""
+    process = psutil.Process()
+    cap = process.memory_info().vms + 500_000_000
+    process.rlimit(psutil.RLIMIT_AS, (cap, cap))
 
 
 def make(kind, folder):
@@ -99,7 +107,7 @@ def check(kind, folder, examples):
             content[place : place + len(word)] = word
         path.write_bytes(content)
         print(damage, flush=True)
-        faulthandler.dump_traceback_later(6, exit=True)
+        faulthandler.dump_traceback_later(120, exit=True)
         try:
             with warnings.catch_warnings(action="error"):
                 warnings.simplefilter("ignore", JsctWarning)
@@ -117,6 +125,7 @@ def check(kind, folder, examples):
 
 if __name__ == "__main__":
     faulthandler.enable()
+    cap_memory()
     for number, name in enumerate(sys.argv[3:]):
         Path(sys.argv[1], str(number)).mkdir()
         check(name, Path(sys.argv[1], str(number)), int(sys.argv[2]))

@@ -82,6 +82,8 @@ def test_angles_that_are_no_rotation(path, theta):
         "\r".join(["Winkel in °", *LINES]).replace(".", ",").encode("cp1252"),
         "\n".join(["# scan 12", "", *(f" {line}  # ok" for line in LINES), "", ""]).encode(),
         ", ".join(LINES).encode(),
+        "\n".join(["Proj Angle(deg)", *(f"{index + 1}: {line}" for index, line in enumerate(LINES))]).encode(),
+        "\n".join(["Scan 7", "file,angle,note", *(f"p{line}.tif,{line},fine" for line in LINES)]).encode(),
         "\n".join(f"{index}\t{line}" for index, line in enumerate(LINES)).encode(),
         "\n".join(["time;angle;current", *(f"3;{line};1.5" for line in LINES)]).replace(".", ",").encode(),
         "\n".join(
@@ -92,6 +94,12 @@ def test_angles_that_are_no_rotation(path, theta):
 def test_angle_files_as_people_save_them(path, tmp_path, content):
     (tmp_path / "angles.txt").write_bytes(content)
     assert_clean(load_scan(write_exchange(path, theta=None), angles=tmp_path / "angles.txt", angle_unit="deg"))
+
+
+def test_indices_are_not_taken_for_angles(path, tmp_path):
+    (tmp_path / "angles.csv").write_text("\n".join(["index,angle", *(f"{index}," for index in range(24))]))
+    with pytest.raises(InputError, match="only a column of indices"):
+        load_scan(write_exchange(path), angles=tmp_path / "angles.csv")
 
 
 def test_a_header_gives_the_unit(path, tmp_path):
