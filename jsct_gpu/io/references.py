@@ -1,8 +1,6 @@
 """The mean of flats or of darks, without the frames and pixels that are spoiled."""
 
-import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
 
 import numpy as np
 
@@ -27,8 +25,8 @@ def evenly(count: int, most: int) -> np.ndarray:
 def mean_dark(darks: list[Frames], part: Selection) -> np.ndarray:
     if not darks:
         return np.zeros(part.window, np.float32)
-    with _quiet_nans():
-        return np.nanmean([_robust_mean(frames, part) for frames in darks], axis=0)
+    with np.errstate(all="ignore"):
+        return _mean(np.array([_robust_mean(frames, part) for frames in darks]))
 
 
 def mean_flats(
@@ -37,9 +35,9 @@ def mean_flats(
     """Each sound set's position among the views, and its mean above the dark as (set, row, column)."""
     size = 4 * dark.size * (4 * _SAMPLED + 3 * len(flats))
     checks.require_host_memory(f"averaging the flats of {projections.name}", size, "Read fewer rows.")
-    with _quiet_nans():
+    with np.errstate(all="ignore"):
         sampled = projections.pick(evenly(len(projections), _SAMPLED))
-        brightest = np.nanmax([_thumbnail(frame - dark) for frame in _each(sampled, part)], axis=0)
+        brightest = np.fmax.reduce([_thumbnail(frame - dark) for frame in _each(sampled, part)], axis=0)
         positions, means, sizes = [], [], []
         for flat in flats:
             thumbnails = np.array([_thumbnail(frame - dark) for frame in _each(flat.frames, part)])
@@ -59,12 +57,17 @@ def mean_flats(
     return np.array(positions)[sound], np.array(means)[sound]
 
 
-@contextmanager
-def _quiet_nans() -> Iterator[None]:
-    """A pixel with no usable value stays NaN here, and is counted later."""
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.filterwarnings("ignore", "All-NaN|Mean of empty", RuntimeWarning)
-        yield
+def _mean(values: np.ndarray, axis: int = 0) -> np.ndarray:
+    """Like `_median`, this passes over NaN without NumPy's warning, which cannot be silenced safely in a thread."""
+    return np.nansum(values, axis) / np.count_nonzero(~np.isnan(values), axis).astype(values.dtype)
+
+
+def _median(values: np.ndarray, axis: int = 0) -> np.ndarray:
+    if not values.shape[axis]:
+        return _mean(values, axis)
+    known, ranked = np.count_nonzero(~np.isnan(values), axis, keepdims=True), np.sort(values, axis)
+    low, high = (np.take_along_axis(ranked, place, axis) for place in ((known - 1) // 2, known // 2))
+    return np.squeeze((low + high) / 2, axis)
 
 
 def _each(frames: Frames, part: Selection) -> Iterator[np.ndarray]:
@@ -87,19 +90,21 @@ def _thumbnail(frame: np.ndarray) -> np.ndarray:
 
 def _sound(thumbnails: np.ndarray, brightest: np.ndarray, tolerance: float) -> np.ndarray:
     """The flats that are lit and agree with the others. Of two that differ, the scan's brightest rays decide."""
-    levels = np.nanmean(thumbnails, axis=1)
-    lit = np.flatnonzero(levels > max(0, 0.02 * np.nan_to_num(np.nanmean(brightest))))
+    levels = _mean(thumbnails, axis=1)
+    lit = np.flatnonzero(levels > max(0, 0.02 * np.nan_to_num(_mean(brightest))))
     if len(lit) < 2:
         return lit
     flats = thumbnails[lit]
-    usual = np.nanmedian(flats, axis=0)
-    in_beam = usual > 0.1 * np.nanmax(usual)
+    usual = _median(flats, axis=0)
+    in_beam = usual > 0.1 * np.fmax.reduce(usual)
     if len(lit) == 2:
-        misfit = np.abs(np.log(np.nanmax((brightest / np.maximum(flats, 1e-30))[:, in_beam], axis=1, initial=1e-30)))
+        misfit = np.abs(
+            np.log(np.fmax.reduce((brightest / np.maximum(flats, 1e-30))[:, in_beam], axis=1, initial=1e-30))
+        )
         usual = flats[np.argmin(misfit)]
     errors = (flats / usual - 1)[:, in_beam]
-    noise = np.nanmedian(np.abs(errors - np.nanmedian(errors, axis=1, keepdims=True)), axis=1)
-    noise = np.nan_to_num(np.nanmedian(noise) if len(lit) > 2 else min(noise.max(), 0.02))
+    noise = _median(np.abs(errors - _median(errors, axis=1)[:, None]), axis=1)
+    noise = np.nan_to_num(_median(noise) if len(lit) > 2 else min(noise.max(), 0.02))
     agree = ~np.any(np.abs(errors) > tolerance + 8 * noise, axis=1)
     return lit[agree] if 2 * agree.sum() >= len(lit) else lit
 
@@ -109,11 +114,10 @@ def _robust_mean(frames: Frames, part: Selection) -> np.ndarray:
     middle, reach = np.zeros(1, np.float32), np.full(1, np.inf)
     if len(frames) > 2:
         sample = np.array(list(_each(frames.pick(evenly(len(frames), _SAMPLED)), part)))
-        median = np.nanmedian if np.isnan(sample).any() else np.median
-        middle = median(sample, axis=0)
-        spread = median(np.abs(sample - middle), axis=0)
+        middle = _median(sample, axis=0)
+        spread = _median(np.abs(sample - middle), axis=0)
         one_count = float(not np.any(sample % 1 > 0))
-        reach = 9 * np.maximum(spread, max(np.nanmedian(spread), one_count / 2))
+        reach = 9 * np.maximum(spread, max(float(_median(spread.ravel())), one_count / 2))
     total, count = np.zeros(part.window), np.zeros(part.window, np.int32)
     for frame in _each(frames, part):
         near = np.abs(frame - middle) <= reach

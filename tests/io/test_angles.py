@@ -10,7 +10,7 @@ ORDERS = {
     "ascending": ANGLES,
     "descending": 90 - ANGLES,
     "wrapped": (2 * ANGLES + 200) % 360,
-    "many turns": ANGLES * 4.2,
+    "many turns": ANGLES * 4,
     "both ends": np.linspace(0, 360, 24),
 }
 
@@ -34,12 +34,8 @@ def test_any_spelling_of_the_unit(path, unit):
 @pytest.mark.parametrize("unit", ["degrees", "radians"])
 def test_with_no_unit_the_steps_decide_and_it_is_said(path, order, unit):
     theta = ORDERS[order] if unit == "degrees" else np.radians(ORDERS[order])
-    if (order, unit) == ("many turns", "radians"):
-        theta = np.radians(angles := ANGLES * 4)
-    else:
-        angles = ORDERS[order]
     with pytest.warns(JsctWarning, match=f"no unit.*taken as {unit}"):
-        assert_clean(load_scan(write_exchange(path, theta=theta, unit=None)), at(angles))
+        assert_clean(load_scan(write_exchange(path, theta=theta, unit=None)), at(ORDERS[order]))
 
 
 def test_an_unclear_unit_is_asked_for(path):
