@@ -176,13 +176,12 @@ def _judge(job: Job, run: Run, status: str, *, warn_of_limit: bool) -> tuple[str
     name, passes = job.request.algorithm, len(run.history)
     if status == "diverged":
         return status, f"{name} diverged: the volume is not finite after pass {passes}. {_cause(job)}"
-    if status != "converged" and run.unsettled:
-        if run.is_rising():
-            return "diverged", f"{name} diverged: the objective rises after {passes} passes. {_cause(job)}"
-        return (
-            "unconverged",
-            f"{name} does not settle, and may diverge: after {passes} passes the volume changes as much as ever. {_cause(job)}",
-        )
+    state = "sound" if status == "converged" else run.diagnose(job.first_volume())
+    if state == "rising":
+        return "diverged", f"{name} diverged: after {passes} passes the objective is above its start. {_cause(job)}"
+    if state == "restless":
+        symptom = f"after {passes} passes the volume still swings widely"
+        return "unconverged", f"{name} does not settle, and may diverge: {symptom}. {_cause(job)}"
     if status == "unconverged" and warn_of_limit:
         faster = "" if name == "vr-js" else ", or use the algorithm vr-js"
         return status, f"{name} has not met the tolerance in {passes} passes. Give more passes{faster}"
@@ -195,6 +194,8 @@ def _cause(job: Job) -> str:
         return "Check that your projector returns finite values, and that its back is the adjoint of its forward"
     if recipe.memory == "average" and recipe.order == "cyclic":
         return f"An average in cyclic order is unstable with many subsets, here {count}. Use 8 or fewer, or sa-js"
+    if job.options.fill_table and recipe.memory == "average":
+        return "A table filled at the initial volume overshoots at first. Give more passes, or use table 'data'"
     if not job.system.matched:
         return "ASTRA's pair is not adjoint on a flat detector. Use the projector native"
     if job.request.lipschitz == "scaled" and recipe.step == "gradient":

@@ -24,3 +24,16 @@ def measured():
     if not MEASURED.is_dir():
         pytest.skip(f"the measured scans are not in {MEASURED}")
     return MEASURED
+
+
+@pytest.fixture(scope="session")
+def tiny_bag():
+    from jsct_gpu.simulate import simulate_bag
+
+    return simulate_bag("tiny", seed=11)
+
+
+@pytest.fixture
+def counters():
+    """The emulated device's counts of its work. A real GPU has none."""
+    return pytest.importorskip("softcuda", reason="only the emulated device counts its work")

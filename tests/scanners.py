@@ -4,7 +4,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 import jsct_gpu as jsct
-from jsct_gpu.simulate import Box, Cylinder, Ellipsoid
+from jsct_gpu.simulate import Box, Cylinder, Ellipsoid, line_integrals
 
 GRID = jsct.Grid((11, 18, 21), 4.0)
 CONE = {"source_to_axis": 150.0, "source_to_detector": 260.0}
@@ -59,3 +59,12 @@ def phantom(scale=1.0):
         (Cylinder, (-4, 9, -14), (22, 20, 20), 0.02),
     ]
     return [kind(np.multiply(at, scale), np.multiply(size, scale), mu / scale) for kind, at, size, mu in parts]
+
+
+def exact_scan(shapes, geometry, photons=1e5):
+    return jsct.Scan(photons * np.exp(-line_integrals(shapes, geometry).astype(np.float64)), photons, geometry)
+
+
+def distance(found, expected):
+    """Relative, in the RMS."""
+    return np.linalg.norm(np.subtract(found, expected, dtype=np.float64)) / np.linalg.norm(expected)

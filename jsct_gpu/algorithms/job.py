@@ -99,11 +99,13 @@ class Job:
         """Allocates, and does the paper's precomputation."""
         problem = Problem(self.system, self.data, self.plan.layout, self.prior, with_table=self._with_table)
         run = Run(problem, self.options, track_objective)
-        if isinstance(self.initial, np.ndarray):
-            run.start_from(np.pad(self.initial, self.extent.padding, mode="edge"))
-        elif not isinstance(self.initial, str):
-            run.start_from(self.initial)
+        run.start_from(self.first_volume())
         return run
+
+    def first_volume(self) -> float | np.ndarray:
+        if isinstance(self.initial, np.ndarray):
+            return np.pad(self.initial, self.extent.padding, mode="edge")
+        return 0.0 if isinstance(self.initial, str) else self.initial
 
     def settings(self) -> dict[str, Any]:
         request = self.request

@@ -4,10 +4,11 @@ import math
 import time
 from collections.abc import Iterator
 from dataclasses import asdict
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
+from ..devices.backend import Array
 from ..model.result import PassRecord
 from . import monitor
 from .analytic import filtered_backprojection
@@ -15,6 +16,8 @@ from .optimizer import Optimizer, Options
 from .paper import AcceleratedDescent, SubsetDescent
 from .problem import Problem
 from .variance_reduced import VarianceReduced
+
+_PASSES_TO_RECOVER = 8
 
 
 def _optimizer_class(options: Options) -> type[Optimizer]:
@@ -33,14 +36,17 @@ class Run:
         self.optimizer = _optimizer_class(options)(problem, options)
         self.history: list[PassRecord] = []
         self._changes: list[float] = []  # of the passes that were steps of the iteration
-        self._size = 0.0
+        self._sizes: list[float] = []  # the volume's RMS after each of those
         self._previous = self.backend.new_volume()
 
     def start_from(self, initial: float | np.ndarray) -> None:
-        if isinstance(initial, np.ndarray):
-            self.backend.write_volume(initial, self.optimizer.x)
+        self._write(initial, self.optimizer.x)
+
+    def _write(self, values: float | np.ndarray, volume: Array) -> None:
+        if isinstance(values, np.ndarray):
+            self.backend.write_volume(values, volume)
         else:
-            self.backend.shaped(self.optimizer.x)[...] = initial
+            self.backend.shaped(volume)[...] = values
 
     def advance(self) -> PassRecord:
         optimizer, done = self.optimizer, len(self.history)
@@ -55,12 +61,13 @@ class Run:
         sums = self.backend.squares(optimizer.x, self._previous)  # waits for the device
         seconds = last.seconds + time.perf_counter() - began
 
-        change, self._size = (math.sqrt(value / self.backend.grid.size) for value in sums)
+        change, size = (math.sqrt(value / self.backend.grid.size) for value in sums)
         distance = last.distance
         if stepped:
             self._changes.append(change)
+            self._sizes.append(size)
             distance = monitor.estimate_distance(self._changes)
-            distance = distance and distance / max(self._size, change)
+            distance = distance and distance / max(size, change)
         objective = self.problem.objective(optimizer.x) if self._track_objective else None
         self.history.append(PassRecord(done + 1, seconds, change, objective, distance))
         return self.history[-1]
@@ -69,16 +76,26 @@ class Run:
     def blew_up(self) -> bool:
         return bool(self.history) and not math.isfinite(self.history[-1].change)
 
-    @property
-    def unsettled(self) -> bool:
-        return monitor.is_unsettled(self._changes, self._size)
-
-    def is_rising(self) -> bool:
-        return False
+    def diagnose(self, initial: float | np.ndarray) -> Literal["sound", "restless", "rising"]:
+        """Projects only where the changes look wrong. "rising" is an objective above that of `initial`."""
+        options, changes = self.optimizer.options, self._changes
+        if len(changes) < 2:
+            return "sound"
+        restless = monitor.is_restless(changes, self._sizes[-1])
+        restless |= options.recipe.order == "cyclic" and monitor.is_oscillating(changes, self._sizes[-1])
+        # The paper's start overshoots in its first passes, and then recovers.
+        early = len(changes) < _PASSES_TO_RECOVER
+        if not restless and not (early and options.fill_table):
+            return "sound"
+        self._write(initial, self._previous)
+        if not self.problem.objective(self.optimizer.x) <= self.problem.objective(self._previous):
+            return "restless" if early else "rising"
+        steady = options.recipe.order in ("all", "shuffled") or monitor.is_drifting(changes, self._sizes)
+        return "restless" if restless and not steady else "sound"
 
     def saved_values(self) -> dict[str, Any]:
         values = {name: getattr(self.optimizer, name) for name in self.optimizer.saved_values}
-        return values | {"history": list(map(asdict, self.history)), "changes": self._changes, "size": self._size}
+        return values | {"history": list(map(asdict, self.history)), "changes": self._changes, "sizes": self._sizes}
 
     def saved_volumes(self) -> Iterator[tuple[str, np.ndarray]]:
         return (
@@ -87,7 +104,7 @@ class Run:
 
     def restore_values(self, values: dict[str, Any]) -> None:
         self.history = [PassRecord(**record) for record in values["history"]]
-        self._changes, self._size = values["changes"], values["size"]
+        self._changes, self._sizes = values["changes"], values["sizes"]
         for name in self.optimizer.saved_values:
             setattr(self.optimizer, name, values[name])
 

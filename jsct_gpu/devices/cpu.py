@@ -135,7 +135,7 @@ class CpuBackend(Backend):
         def task(start: int, stop: int) -> Any:
             return function(stencil, np.empty(len(stencil.jumps) * PAIR, np.float32), start, stop)
 
-        return run_ranges(task, self._groups, work=4 * self.volume_size, step=step)
+        return run_ranges(task, self._groups, work=2 * prior.neighbors * self.volume_size, step=step)
 
 
 def _transposed_copy(source: np.ndarray, target: np.ndarray) -> None:

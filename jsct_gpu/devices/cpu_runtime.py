@@ -14,7 +14,7 @@ import numba
 
 # Reference counting is off: atomic counts on shared arrays would serialize the threads. So kernels cannot allocate.
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}, "_nrt": False}
-_SMALLEST_SHARED_WORK = 200_000  # rough operations; below this, waking a thread costs more than it saves
+_LEAST_RANGE_WORK = 400_000  # in rough nanoseconds; a range costs a few calls, and perhaps waking a thread
 
 
 def kernel(function: Callable[..., Any]) -> Any:
@@ -46,14 +46,20 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_new_pool)
 
 
-def run_ranges(task: Callable[[int, int], Any], count: int, *, work: float, step: int | None = None) -> list[Any]:
+def run_ranges(
+    task: Callable[[int, int], Any], count: int, *, work: float, step: int | None = None, longest: int | None = None
+) -> list[Any]:
     """Calls `task(start, stop)` over ranges that cover `count` items, and returns the results in order.
 
     A given `step` fixes the ranges, and so the rounding of a sum, whatever the number of threads.
+    Otherwise they follow the `work` in all, and hold at most `longest` items.
     """
-    threads = 1 if work < _SMALLEST_SHARED_WORK else thread_count()
-    step = step or max(-(-count // (1 if threads == 1 else 4 * threads)), 1)
+    threads = min(thread_count(), int(work // _LEAST_RANGE_WORK)) if work >= 2 * _LEAST_RANGE_WORK else 1
+    ranges = 1 if threads == 1 else threads * min(int(work // (4 * threads * _LEAST_RANGE_WORK)) + 1, 8)
+    step = step or max(min(-(-count // ranges), longest or count), 1)
     starts = range(0, count, step)
+    if threads == 1:
+        return [task(start, min(start + step, count)) for start in starts]
     results: list[Any] = [None] * len(starts)
     waiting, lock = list(enumerate(starts))[::-1], threading.Lock()
 

@@ -91,19 +91,22 @@ def fixed_trust_region(x: Any, b: Any, g: Any, z: float, near: Any, inverse_delt
 
 @inlined
 def _surrogate(
-    t: float, b: float, g: float, z: float, near: Any, lane: int, delta: float
+    t: float, step: float, b: float, g: float, z: float, near: Any, lane: int, delta: float
 ) -> tuple[float, float, float]:
-    """The surrogate less its value at 0, and its first two derivatives."""
-    b_hat, less_one = b + g, math.expm1(min(-z * t, 500.0))
-    value, slope, curvature = b * t + b_hat * less_one / z, -g - b_hat * less_one, z * b_hat * (less_one + 1)
+    """How much the surrogate rises from t to t + step, and its first two derivatives there."""
+    b_hat, exponent = b + g, min(-z * (t + step), 500.0)
+    expected = b_hat * math.exp(exponent)
+    rise = b * step + b_hat * math.exp(min(-z * t, 500.0)) * math.expm1(min(-z * step, 200.0)) / z
+    # Each form of the data slope cancels where the other is exact.
+    slope, curvature = b - expected if exponent < -0.7 else -g - b_hat * math.expm1(exponent), z * expected
     for n in range(lane, len(near), PAIR):
-        before, weight = np.float64(near[n]), np.float64(near[n + WIDTH])
-        u = 2 * t + before
+        before, weight = 2 * t + np.float64(near[n]), np.float64(near[n + WIDTH])
+        u = 2 * step + before
         growth, damping = abs(u) - abs(before), delta / (delta + abs(u))
-        value += weight / 2 * delta * (growth - delta * math.log1p(growth / (delta + abs(before))))
+        rise += weight / 2 * delta * (growth - delta * math.log1p(growth / (delta + abs(before))))
         slope += weight * u * damping
         curvature += 2 * weight * damping**2
-    return value, slope, curvature
+    return rise, slope, curvature
 
 
 @inlined
@@ -112,7 +115,7 @@ def trust_region(
 ) -> float:
     """Newton's method with the classic ratio test, in float64: float32 cannot resolve the test's differences."""
     t, radius = 0.0, 1 / z
-    value, slope, curvature = _surrogate(t, b, g, z, near, lane, delta)
+    _, slope, curvature = _surrogate(t, 0.0, b, g, z, near, lane, delta)
     for _ in range(3 * MOST_STEPS):
         if slope == 0 or radius < 1e-2 * TOLERANCE * abs(t):
             break
@@ -120,13 +123,13 @@ def trust_region(
         bending = (z * curvature + 8 * weight_sum / delta) * abs(step)
         if step == 0 or (abs(step) < radius and bending < TOLERANCE * curvature):
             return t + step
-        trial = _surrogate(t + step, b, g, z, near, lane, delta)
-        ratio = (trial[0] - value) / (step * (slope + curvature * step / 2))
+        trial = _surrogate(t, step, b, g, z, near, lane, delta)
+        ratio = trial[0] / (step * (slope + curvature * step / 2))
         if not ratio >= 0.25:
             radius = abs(step) / 4
         elif ratio > 0.75 and abs(step) >= radius:
             radius *= 2
         if ratio > 0:
             t += step
-            value, slope, curvature = trial
+            _, slope, curvature = trial
     return t

@@ -239,9 +239,26 @@ def forward(
 
 @kernel
 def back(
+    volume: Any,
+    shape: tuple,
+    views: Any,
+    paths: Any,
+    grouped: Any,
+    scratch: Any,
+    cells: Any,
+    axis: int,
+    start: int,
+    stop: int,
+) -> None:
+    """Adds the rays whose dominant axis is `axis` to a range of bands. The scratch's lines start and end as zeros."""
+    for band in range(start, stop):
+        _add_band(volume, shape, views, paths, grouped, scratch, cells, axis, band)
+
+
+@inlined
+def _add_band(
     volume: Any, shape: tuple, views: Any, paths: Any, grouped: Any, scratch: Any, cells: Any, axis: int, band: int
 ) -> None:
-    """Adds the rays whose dominant axis is `axis` to one band. The scratch's lines start and end as zeros."""
     nz, rows = shape[2], grouped.shape[2]
     slices, stride, sides, side_stride = _layout(shape, axis)
     first, strides = band * WIDTH, (stride, side_stride)

@@ -12,7 +12,7 @@ from .base import Projector, System
 from .view_table import view_table
 
 _BATCH_RAYS = 1 << 19  # traced ahead of a back projection, which every band then reads
-_FORWARD_VIEWS = 8  # share each band of the volume while it is in the cache
+_FORWARD_RAYS = 1 << 16  # share each band of the volume while it is in the cache
 
 
 class NativeCpuSystem(System):
@@ -23,12 +23,15 @@ class NativeCpuSystem(System):
 
     def working_bytes(self, blocks: list[np.ndarray]) -> int:
         rows, columns = self.geometry.detector_shape
-        views = min(max(map(len, blocks)), _batch_views(rows, columns) + thread_count() * _FORWARD_VIEWS)
+        views = min(
+            max(map(len, blocks)),
+            _batch_views(rows, columns) + thread_count() * _batch_views(rows, columns, _FORWARD_RAYS),
+        )
         return 4 * views * (rows + 8) * (columns + WIDTH) + 2 * view_table(self.geometry, self.grid).values.nbytes
 
 
-def _batch_views(rows: int, columns: int) -> int:
-    return max(_BATCH_RAYS // ((rows + 8) * columns), 1)
+def _batch_views(rows: int, columns: int, rays: int = _BATCH_RAYS) -> int:
+    return max(rays // ((rows + 8) * columns), 1)
 
 
 class _CpuProjector(Projector):
@@ -38,7 +41,8 @@ class _CpuProjector(Projector):
         self._shape, self._voxel = system.grid.shape[::-1], system.grid.voxel_size[::-1]
         self._detector = system.geometry.detector_shape
         self._groups = -(-self._detector[1] // WIDTH)
-        self._view_work = self._detector[0] * self._detector[1] * max(self._shape[:2])
+        self._view_work = max(self._detector[0], WIDTH) * self._detector[1] * max(self._shape[:2])
+        self._forward_views = _batch_views(*self._detector, _FORWARD_RAYS)
         seen = table.first_slice[views] < table.stop_slice[views]
         self._missing = np.flatnonzero(~seen)
         self._upright = np.flatnonzero(seen & table.upright[views])
@@ -49,8 +53,8 @@ class _CpuProjector(Projector):
     def forward(self, volume: np.ndarray, rays: np.ndarray) -> None:
         rays[self._missing] = 0
         if count := len(self._upright):
-            step = int(np.clip(count // (4 * thread_count()), 1, _FORWARD_VIEWS))
-            run_ranges(partial(self._forward_upright, volume, rays), count, work=count * self._view_work, step=step)
+            task = partial(self._forward_upright, volume, rays)
+            run_ranges(task, count, work=count * self._view_work, longest=self._forward_views)
         if count := len(self._general):
             columns, work = count * self._detector[1], 4 * count * self._view_work
             run_ranges(partial(self._forward_general, volume, rays), columns, work=work)
@@ -91,14 +95,14 @@ class _CpuProjector(Projector):
             self._trace(views[start:stop], paths[start:stop])
             cpu_upright.weigh(paths[start:stop], self._voxel[2], grouped[start:stop], rays, chosen[start:stop], False)
 
-        def add_band(axis: int, band: int, _stop: int) -> None:
+        def add_bands(axis: int, start: int, stop: int) -> None:
             scratch = cpu_upright.new_scratch(self._shape[2])
-            cpu_upright.back(volume, self._shape, views, paths, grouped, *scratch, axis, band)
+            cpu_upright.back(volume, self._shape, views, paths, grouped, *scratch, axis, start, stop)
 
-        run_ranges(prepare, len(views), work=4 * grouped.size, step=-(-len(views) // thread_count()))
+        run_ranges(prepare, len(views), work=3 * grouped.size)
         for axis in range(2):
             bands = -(-self._shape[axis] // WIDTH)
-            run_ranges(partial(add_band, axis), bands, work=len(views) * self._view_work / 8, step=1)
+            run_ranges(partial(add_bands, axis), bands, work=len(views) * self._view_work / 2)
 
     def _forward_general(self, volume: np.ndarray, rays: np.ndarray, start: int, stop: int) -> None:
         columns, scratch = self._detector[1], cpu_general.new_scratch()
