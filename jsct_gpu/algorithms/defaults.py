@@ -76,7 +76,7 @@ def subset_count(recipe: Recipe, geometry: Geometry) -> int:
     """As many as leave each subset enough views of every voxel."""
     views = views_of_a_voxel(geometry)
     if recipe.memory == "snapshot":
-        count = min(round(math.sqrt(2 * views)), 32)
+        count = 32 if views >= 384 else min(round(math.sqrt(2 * views)), 16)
     elif recipe.memory == "average":
         count = min(int(views / 4), 64 if recipe.order == "random" else 8)
     else:

@@ -14,7 +14,8 @@ from .problem import Layout
 
 _CPU_BLOCK_RAYS = 1 << 22
 _CPU_SPARE = 1 << 26  # thread scratch, tables and set-up samples
-_DEVICE_SPARE = 64  # the objective's sum
+_ALIGNMENT = 512  # of each allocation on the device
+_OTHER_ARRAYS = 13  # the most that a job allocates beside its volumes
 _HEADROOM = 0.97  # of the free device memory; the driver rounds each allocation up
 
 
@@ -82,4 +83,5 @@ def _plan(system: System, data: Measurements, layout: Layout, volumes: int, tabl
     passing = 2 * volume + 3 * block * view  # the result, its crop, and a block on its way
     if system.backend.name == "cpu":
         return MemoryPlan(working + passing + _CPU_SPARE, 0, layout)
-    return MemoryPlan(passing + layout.streamed * arrays * views * view + _CPU_SPARE, working + _DEVICE_SPARE, layout)
+    rounding = _ALIGNMENT * (volumes + _OTHER_ARRAYS)
+    return MemoryPlan(passing + layout.streamed * arrays * views * view + _CPU_SPARE, working + rounding, layout)

@@ -22,6 +22,12 @@ def estimate_distance(changes: list[float]) -> float | None:
     return now * len(changes) / max(decay, _SLOWEST_DECAY)
 
 
+def remaining_moves(move: float, move_before: float) -> float:
+    """The sum of a geometric series of moves, with room for its ratio to grow."""
+    ratio = min(max(move / move_before, 0.4), 0.9)
+    return 1.5 * move * ratio / (1 - ratio)
+
+
 def expected_passes(done: int, distance: float | None, tolerance: float, most: int) -> int:
     """For a progress bar: assumes that the distance falls as the passes to the power 1.5."""
     if distance is None:

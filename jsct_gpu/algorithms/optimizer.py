@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from ..devices.backend import Array, Solver
 from .catalog import Recipe
+from .monitor import estimate_distance
 from .problem import Problem
 
 
@@ -38,6 +39,10 @@ class Optimizer(ABC):
     @abstractmethod
     def run_pass(self, index: int) -> bool:
         """One forward and one back projection of every view. False if it only prepared for later steps."""
+
+    def distance(self, changes: list[float]) -> float | None:
+        """The estimated RMS distance to the optimum, given the RMS change in each pass that took steps."""
+        return estimate_distance(changes)
 
     @staticmethod
     @abstractmethod

@@ -66,7 +66,7 @@ class Run:
         if stepped:
             self._changes.append(change)
             self._sizes.append(size)
-            distance = monitor.estimate_distance(self._changes)
+            distance = optimizer.distance(self._changes)
             distance = distance and distance / max(size, change)
         objective = self.problem.objective(optimizer.x) if self._track_objective else None
         self.history.append(PassRecord(done + 1, seconds, change, objective, distance))

@@ -31,6 +31,8 @@ def visiting_order(order: str, count: int, seed: int, pass_index: int) -> list[i
     if order in ("all", "cyclic"):
         return list(range(count))
     random = np.random.default_rng([seed, pass_index])
+    if order == "rotated":
+        return ((random.integers(count) + random.choice([-1, 1]) * np.arange(count)) % count).tolist()
     return (random.integers(count, size=count) if order == "random" else random.permutation(count)).tolist()
 
 
