@@ -10,7 +10,7 @@ from .console import ProgressBar, log
 from .reconstruct import describe
 from .simulate import add_bag_options, bag_options
 
-_PASSES = 15
+_PASSES = 10
 
 
 def add_parser(subparsers: Any) -> None:
