@@ -42,12 +42,18 @@ def view_heights(geometry: Geometry) -> np.ndarray:
     return nearest_to_axis(geometry, (rows - 1) / 2, (columns - 1) / 2)[:, 0, 0, 2]
 
 
-def field_radius(geometry: Geometry) -> float:
-    """The radius of the scanned cylinder: half the fan's width, or its longer side if it is a half fan."""
+def _fan_sides(geometry: Geometry) -> tuple[float, float]:
+    """How far the fan's two edges pass from the axis, the nearer first."""
     rows, columns = geometry.detector_shape
     edges = nearest_to_axis(geometry, (rows - 1) / 2, np.array([-0.5, columns - 0.5]))
     shorter, longer = np.median(np.sort(np.linalg.norm(edges[:, 0, :, :2], axis=-1), axis=1), axis=0)
-    return float(longer if longer > 1.5 * shorter else (shorter + longer) / 2)
+    return float(shorter), float(longer)
+
+
+def field_radius(geometry: Geometry) -> float:
+    """The radius of the scanned cylinder: half the fan's width, or its longer side if it is a half fan."""
+    shorter, longer = _fan_sides(geometry)
+    return longer if longer > 1.5 * shorter else (shorter + longer) / 2
 
 
 def widest_half_width(geometry: Geometry) -> float:
@@ -103,7 +109,9 @@ def check_sources_outside(geometry: Geometry, grid: Grid) -> None:
 
 
 def views_of_a_voxel(geometry: Geometry) -> float:
-    """About how many views see a voxel on the axis."""
+    """About how many views see a voxel. In a half fan, most voxels are out of sight half of the time."""
     travel = float(np.ptp(view_heights(geometry)))
     height = resolution(geometry)[0] * geometry.detector_shape[0]
-    return geometry.views * min(height / max(travel, 1e-300), 1.0)
+    shorter, longer = _fan_sides(geometry)
+    in_sight = (shorter + longer) / (2 * longer) if longer > 1.5 * shorter else 1.0
+    return geometry.views * in_sight * min(height / max(travel, 1e-300), 1.0)
