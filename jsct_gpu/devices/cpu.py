@@ -13,7 +13,7 @@ from . import cpu_voxels
 from .backend import Array, Backend, MomentumVolumes, Prior, RayBlock, Solver, TableUse
 from .cpu_runtime import kernel, run_ranges
 from .cpu_solvers import PAIR
-from .simd import WIDTH, exp_and_expm1, load, store, transpose
+from .simd import WIDE, WIDTH, exp_and_expm1, load, store, transpose
 
 _NOTHING = np.zeros(0, np.float32)
 _SUM_STEP = 1 << 13  # fixed, so that sums round the same on any number of threads
@@ -28,8 +28,8 @@ class CpuBackend(Backend):
 
     def __init__(self, grid: Grid) -> None:
         self.grid = grid
-        self._groups = -(-grid.size // WIDTH)
-        self.volume_size = self._groups * WIDTH
+        self._groups = -(-grid.size // WIDE)
+        self.volume_size = self._groups * WIDE
 
     def new_volume(self) -> Array:
         room = np.zeros(self.volume_size + _CACHE_LINE // 4, np.float32)

@@ -55,7 +55,7 @@ def run_ranges(
     Otherwise they follow the `work` in all, and hold at most `longest` items.
     """
     threads = min(thread_count(), int(work // _LEAST_RANGE_WORK)) if work >= 2 * _LEAST_RANGE_WORK else 1
-    ranges = 1 if threads == 1 else threads * min(int(work // (4 * threads * _LEAST_RANGE_WORK)) + 1, 8)
+    ranges = 1 if threads == 1 else threads * min(int(work // (4 * threads * _LEAST_RANGE_WORK)) + 1, 4)
     step = step or max(min(-(-count // ranges), longest or count), 1)
     starts = range(0, count, step)
     if threads == 1:

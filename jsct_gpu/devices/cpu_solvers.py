@@ -2,7 +2,7 @@
 
 Its slope is  b - b_hat exp(-Z t) + sum(w psi'(2 t + d))  with b_hat = b + g, psi'(u) = u / (1 + |u| / delta), and d
 and w a neighbour's difference and its weight times the strength. kernels/ has the same for CUDA.
-`near` holds, for eight voxels, each neighbour's differences and then its weights.
+`near` holds, for sixteen voxels, each neighbour's differences and then its weights.
 """
 
 import math
@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 
 from .cpu_runtime import inlined
-from .simd import WIDTH, absolute, any_lane, exp_and_expm1, load, log_ratio, maximum, minimum, splat, where
+from .simd import WIDE, absolute, any_lane, exp_and_expm1, load_wide, log_ratio, maximum, minimum, splat_wide, where
 
 TOLERANCE = 2e-4  # of the step
 MOST_STEPS = 100
 LONGEST_EXPONENT = 40.0  # past this, exp(-Z t) is nothing beside any penalty
-PAIR = 2 * WIDTH
+PAIR = 2 * WIDE
 
 
 @inlined
@@ -29,11 +29,11 @@ def closed_form(b: Any, g: Any, z: float) -> Any:
 
 @inlined
 def _penalty_derivatives(t: Any, near: np.ndarray, inverse_delta: float) -> tuple[Any, Any]:
-    slope = curvature = splat(0.0)
+    slope = curvature = splat_wide(0.0)
     for n in range(0, len(near), PAIR):
-        u = t + t + load(near, n)
+        u = t + t + load_wide(near, n)
         damping = 1.0 / (1.0 + absolute(u) * inverse_delta)
-        weighted = load(near, n + WIDTH) * damping
+        weighted = load_wide(near, n + WIDE) * damping
         slope += weighted * u
         curvature += weighted * damping
     return slope, curvature + curvature
@@ -43,25 +43,25 @@ def _penalty_derivatives(t: Any, near: np.ndarray, inverse_delta: float) -> tupl
 def fixed_trust_region(x: Any, b: Any, g: Any, z: float, near: Any, inverse_delta: float, weight_sum: float) -> Any:
     """Newton's method inside an interval that is known beforehand to hold the minimizer."""
     b_hat = b + g
-    pull, penalty_curvature = _penalty_derivatives(splat(0.0), near, inverse_delta)
+    pull, penalty_curvature = _penalty_derivatives(splat_wide(0.0), near, inverse_delta)
     slope = pull - g
     sign = where(slope > 0.0, -1.0, 1.0)  # from here on, distances run downhill from t = 0
     floor_at = where(slope > 0.0, x, np.inf)
     active = (absolute(slope) > 0.0) & (floor_at > 0.0)
     if not any_lane(active):
-        return splat(0.0)
+        return splat_wide(0.0)
 
     # The penalty's slope only grows along the way, so holding it at `pull` bounds the step.
     held = b + pull
     bounded = (held > 0.0) & (b_hat > 0.0)
     outer = absolute(log_ratio(b_hat, held, -slope)) * (1.5 / z)
     if any_lane(active & ~bounded):
-        midpoint = splat(0.0)
+        midpoint = splat_wide(0.0)
         for n in range(0, len(near), PAIR):
-            midpoint = maximum(load(near, n) * -0.5, midpoint)
+            midpoint = maximum(load_wide(near, n) * -0.5, midpoint)
         outer = where(bounded, outer, where(slope > 0.0, x + x, midpoint + LONGEST_EXPONENT / z))
 
-    inner = distance = result = splat(0.0)
+    inner = distance = result = splat_wide(0.0)
     data_curvature, downhill = b_hat * z, absolute(slope)
     sharpest = 8 * weight_sum * inverse_delta  # bounds the penalty's third derivative
     for _ in range(MOST_STEPS):
@@ -100,7 +100,7 @@ def _surrogate(
     # Each form of the data slope cancels where the other is exact.
     slope, curvature = b - expected if exponent < -0.7 else -g - b_hat * math.expm1(exponent), z * expected
     for n in range(lane, len(near), PAIR):
-        before, weight = 2 * t + np.float64(near[n]), np.float64(near[n + WIDTH])
+        before, weight = 2 * t + np.float64(near[n]), np.float64(near[n + WIDE])
         u = 2 * step + before
         growth, damping = abs(u) - abs(before), delta / (delta + abs(u))
         rise += weight / 2 * delta * (growth - delta * math.log1p(growth / (delta + abs(before))))

@@ -1,4 +1,4 @@
-"""The CPU's kernels over voxels, eight at a time. Each works on the groups of eight from `start` to `stop`."""
+"""The CPU's kernels over voxels, sixteen at a time. Each works on the groups of sixteen from `start` to `stop`."""
 
 import math
 from typing import Any, NamedTuple
@@ -9,7 +9,7 @@ from ..model.grid import Grid
 from ..model.penalty import neighborhood
 from .cpu_runtime import inlined, kernel
 from .cpu_solvers import PAIR, closed_form, fixed_trust_region, trust_region
-from .simd import WIDTH, absolute, load, maximum, splat, store, where
+from .simd import WIDE, absolute, load_wide, maximum, splat_wide, store, where
 
 
 class Stencil(NamedTuple):
@@ -26,7 +26,7 @@ def stencil(grid: Grid, neighbors: int, strength: float) -> Stencil:
     offsets, weights = neighborhood(grid, neighbors)
     if strength == 0:
         offsets, weights = offsets[:0], weights[:0]
-    z = np.arange(nz + WIDTH) % nz + offsets[:, :1]
+    z = np.arange(nz + WIDE) % nz + offsets[:, :1]
     steps = np.ascontiguousarray(offsets[:, [1, 2, 0]])
     table = np.where((z >= 0) & (z < nz), strength * weights[:, None], 0).astype(np.float32)
     return Stencil((ny, nx, nz), steps, steps @ np.array([nx * nz, nz, 1]), table)
@@ -42,7 +42,7 @@ def _locate(stencil: Stencil, i: int) -> tuple[int, int, int]:
 @inlined
 def _advance(stencil: Stencil, place: tuple[int, int, int]) -> tuple[int, int, int]:
     _, nx, nz = stencil.shape
-    y, within, z = place[0], place[1] + WIDTH, place[2] + WIDTH
+    y, within, z = place[0], place[1] + WIDE, place[2] + WIDE
     while within >= nx * nz:
         y, within = y + 1, within - nx * nz
     while z >= nz:
@@ -52,32 +52,32 @@ def _advance(stencil: Stencil, place: tuple[int, int, int]) -> tuple[int, int, i
 
 @inlined
 def _gather(x: np.ndarray, i: int, place: tuple[int, int, int], stencil: Stencil, near: np.ndarray) -> None:
-    """Fills `near` with each neighbour's differences and weights, for the eight voxels from `i`."""
+    """Fills `near` with each neighbour's differences and weights, for the sixteen voxels from `i`."""
     ny, nx, nz = stencil.shape
     y, within, z = place
-    if 0 < y < ny - 1 and nz < within < (nx - 1) * nz - WIDTH:
+    if 0 < y < ny - 1 and nz < within < (nx - 1) * nz - WIDE:
         for n in range(len(stencil.jumps)):
-            store(near, n * PAIR, load(x, i) - load(x, i + stencil.jumps[n]))
-            store(near, n * PAIR + WIDTH, load(stencil.weights, n * (nz + WIDTH) + z))
+            store(near, n * PAIR, load_wide(x, i) - load_wide(x, i + stencil.jumps[n]))
+            store(near, n * PAIR + WIDE, load_wide(stencil.weights, n * (nz + WIDE) + z))
         return
-    for lane in range(WIDTH):
+    for lane in range(WIDE):
         while within >= nx * nz:
             y, within = y + 1, within - nx * nz
         for n in range(len(stencil.jumps)):
             inside = y < ny and 0 <= y + stencil.steps[n, 0] < ny and 0 <= within + stencil.steps[n, 1] * nz < nx * nz
             weight = stencil.weights[n, z + lane] if inside else np.float32(0)
             near[n * PAIR + lane] = x[i + lane] - x[i + lane + stencil.jumps[n]] if weight > 0 else 0
-            near[n * PAIR + WIDTH + lane] = weight
+            near[n * PAIR + WIDE + lane] = weight
         within += 1
 
 
 @inlined
 def _take_residuals(total: np.ndarray, fresh: np.ndarray, i: int) -> Any:
     """An empty `total` stands for no running sum."""
-    g = load(fresh, i)
-    store(fresh, i, 0.0)
+    g = load_wide(fresh, i)
+    store(fresh, i, splat_wide(0.0))
     if len(total):
-        g += load(total, i)
+        g += load_wide(total, i)
         store(total, i, g)
     return g
 
@@ -85,19 +85,21 @@ def _take_residuals(total: np.ndarray, fresh: np.ndarray, i: int) -> Any:
 @inlined
 def _penalty_gradient(near: np.ndarray, inverse_delta: float) -> tuple[Any, Any]:
     """The gradient, and the curvature of the separable parabola that touches the penalty from above."""
-    slope = curvature = splat(0.0)
+    slope = curvature = splat_wide(0.0)
     for n in range(0, len(near), PAIR):
-        weighted = load(near, n + WIDTH) / (1.0 + absolute(load(near, n)) * inverse_delta)
-        slope += weighted * load(near, n)
+        weighted = load_wide(near, n + WIDE) / (1.0 + absolute(load_wide(near, n)) * inverse_delta)
+        slope += weighted * load_wide(near, n)
         curvature += weighted
     return slope, curvature + curvature
 
 
 @kernel
 def closed_form_step(x: Any, out: Any, b: Any, total: Any, fresh: Any, z: float, start: int, stop: int) -> None:
-    for i in range(start * WIDTH, stop * WIDTH, WIDTH):
-        g = maximum(-load(b, i), _take_residuals(total, fresh, i))
-        store(out, i, maximum(0.0, load(x, i) + closed_form(load(b, i), g, z)) + g * 0.0)  # keeps a NaN visible
+    for i in range(start * WIDE, stop * WIDE, WIDE):
+        g = maximum(-load_wide(b, i), _take_residuals(total, fresh, i))
+        store(
+            out, i, maximum(0.0, load_wide(x, i) + closed_form(load_wide(b, i), g, z)) + g * 0.0
+        )  # keeps a NaN visible
 
 
 @kernel
@@ -105,12 +107,12 @@ def fixed_region_step(
     x: Any, out: Any, b: Any, total: Any, fresh: Any, terms: tuple, stencil: Stencil, near: Any, start: int, stop: int
 ) -> None:
     z, delta, weight_sum = terms
-    place = _locate(stencil, start * WIDTH)
-    for i in range(start * WIDTH, stop * WIDTH, WIDTH):
+    place = _locate(stencil, start * WIDE)
+    for i in range(start * WIDE, stop * WIDE, WIDE):
         _gather(x, i, place, stencil, near)
-        g = maximum(-load(b, i), _take_residuals(total, fresh, i))
-        step = fixed_trust_region(load(x, i), load(b, i), g, z, near, 1 / delta, weight_sum)
-        store(out, i, maximum(0.0, load(x, i) + step) + g * 0.0)
+        g = maximum(-load_wide(b, i), _take_residuals(total, fresh, i))
+        step = fixed_trust_region(load_wide(x, i), load_wide(b, i), g, z, near, 1 / delta, weight_sum)
+        store(out, i, maximum(0.0, load_wide(x, i) + step) + g * 0.0)
         place = _advance(stencil, place)
 
 
@@ -119,10 +121,10 @@ def trust_region_step(
     x: Any, out: Any, b: Any, total: Any, fresh: Any, terms: tuple, stencil: Stencil, near: Any, start: int, stop: int
 ) -> None:
     z, delta, weight_sum = terms
-    for i in range(start * WIDTH, stop * WIDTH, WIDTH):
+    for i in range(start * WIDE, stop * WIDE, WIDE):
         _gather(x, i, _locate(stencil, i), stencil, near)
-        store(out, i, maximum(-load(b, i), _take_residuals(total, fresh, i)))
-        for lane in range(WIDTH):
+        store(out, i, maximum(-load_wide(b, i), _take_residuals(total, fresh, i)))
+        for lane in range(WIDE):
             here, g = np.float64(x[i + lane]), np.float64(out[i + lane])
             step = trust_region(here, np.float64(b[i + lane]), g, z, near, lane, delta, weight_sum)
             out[i + lane] = max(here + step, 0.0) + g * 0.0
@@ -133,11 +135,11 @@ def gradient_step(
     x: Any, out: Any, total: Any, fresh: Any, terms: tuple, stencil: Stencil, near: Any, start: int, stop: int
 ) -> None:
     lipschitz, delta = terms
-    place = _locate(stencil, start * WIDTH)
-    for i in range(start * WIDTH, stop * WIDTH, WIDTH):
+    place = _locate(stencil, start * WIDE)
+    for i in range(start * WIDE, stop * WIDE, WIDE):
         _gather(x, i, place, stencil, near)
         downhill = _take_residuals(total, fresh, i) - _penalty_gradient(near, 1 / delta)[0]
-        store(out, i, maximum(0.0, load(x, i) + downhill * (1 / lipschitz)))
+        store(out, i, maximum(0.0, load_wide(x, i) + downhill * (1 / lipschitz)))
         place = _advance(stencil, place)
 
 
@@ -145,40 +147,40 @@ def gradient_step(
 def momentum_step(volumes: tuple, terms: tuple, stencil: Stencil, near: Any, start: int, stop: int) -> None:
     x, ahead, out, anchor, fresh, data_curvature = volumes
     gain, step, momentum, delta = terms
-    place = _locate(stencil, start * WIDTH)
-    for i in range(start * WIDTH, stop * WIDTH, WIDTH):
+    place = _locate(stencil, start * WIDE)
+    for i in range(start * WIDE, stop * WIDE, WIDE):
         _gather(ahead, i, place, stencil, near)
         slope, curvature = _penalty_gradient(near, 1 / delta)
-        curvature += load(data_curvature, i)
-        downhill = load(anchor, i) + load(fresh, i) * gain - slope
-        new = maximum(0.0, load(ahead, i) + where(curvature > 0.0, downhill * step / curvature, 0.0))
-        store(out, i, new + (new - load(x, i)) * momentum)
+        curvature += load_wide(data_curvature, i)
+        downhill = load_wide(anchor, i) + load_wide(fresh, i) * gain - slope
+        new = maximum(0.0, load_wide(ahead, i) + where(curvature > 0.0, downhill * step / curvature, 0.0))
+        store(out, i, new + (new - load_wide(x, i)) * momentum)
         store(x, i, new)
-        store(fresh, i, 0.0)
+        store(fresh, i, splat_wide(0.0))
         place = _advance(stencil, place)
 
 
 @kernel
 def add_roughness_product(x: Any, out: Any, scale: float, stencil: Stencil, near: Any, start: int, stop: int) -> None:
-    for i in range(start * WIDTH, stop * WIDTH, WIDTH):
+    for i in range(start * WIDE, stop * WIDE, WIDE):
         _gather(x, i, _locate(stencil, i), stencil, near)
-        product = splat(0.0)
+        product = splat_wide(0.0)
         for n in range(0, len(near), PAIR):
-            product += where(load(near, n + WIDTH) > 0.0, load(near, n), 0.0)
-        store(out, i, load(out, i) + product * scale)
+            product += where(load_wide(near, n + WIDE) > 0.0, load_wide(near, n), 0.0)
+        store(out, i, load_wide(out, i) + product * scale)
 
 
 @kernel
 def penalty_sum(x: Any, delta: float, stencil: Stencil, near: Any, start: int, stop: int) -> float:
     total = 0.0
-    place = _locate(stencil, start * WIDTH)
-    for i in range(start * WIDTH, stop * WIDTH, WIDTH):
+    place = _locate(stencil, start * WIDE)
+    for i in range(start * WIDE, stop * WIDE, WIDE):
         _gather(x, i, place, stencil, near)
         for n in range(0, len(near) // 2, PAIR):  # the second half has the same pairs from their other ends
-            for lane in range(n, n + WIDTH):
+            for lane in range(n, n + WIDE):
                 if near[lane] != 0:
                     ratio = abs(np.float64(near[lane])) / delta
-                    total += near[lane + WIDTH] * (ratio - math.log1p(ratio))
+                    total += near[lane + WIDE] * (ratio - math.log1p(ratio))
         place = _advance(stencil, place)
     return total * delta**2
 
@@ -186,7 +188,7 @@ def penalty_sum(x: Any, delta: float, stencil: Stencil, near: Any, start: int, s
 @kernel
 def squares(x: np.ndarray, other: np.ndarray, start: int, stop: int) -> tuple[float, float]:
     change = size = 0.0
-    for i in range(np.uint64(start * WIDTH), np.uint64(stop * WIDTH)):
+    for i in range(np.uint64(start * WIDE), np.uint64(stop * WIDE)):
         change += np.float64(x[i] - other[i]) ** 2
         size += np.float64(x[i]) ** 2
     return change, size
