@@ -8,14 +8,14 @@ with each curve as CSV.
 
 import argparse
 import math
-import os
 import platform
-import re
 import time
 import tracemalloc
 import warnings
 from itertools import pairwise
 from pathlib import Path
+
+from reporting import DOCS, EMULATED, publish, table
 
 import jsct_gpu as jsct
 from jsct_gpu.comparison import compare
@@ -24,7 +24,6 @@ from jsct_gpu.reconstruction import plan_memory
 from jsct_gpu.simulate import simulate_bag
 from jsct_gpu.simulate.presets import PRESETS
 
-DOCS = Path(__file__).resolve().parents[1] / "docs"
 BAGS = {"rotating": {"scanner": "helical", "seed": 1}, "stationary": {"scanner": "stationary", "seed": 2}}
 SUBSETS = (8, 64)
 SWEEP = (8, 16, 32, 64, 128)
@@ -146,10 +145,6 @@ def number(value, form=".1e"):
     return format(value, form) if math.isfinite(value) else "diverged"
 
 
-def table(header, rows):
-    return "\n".join("| " + " | ".join(map(str, row)) + " |" for row in [header, ["---"] * len(header), *rows])
-
-
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("-o", "--output", type=Path, metavar="DIR")
@@ -170,7 +165,7 @@ def main():
     args = parser.parse_args()
     figures = args.output or DOCS / "figures"
     figures.mkdir(parents=True, exist_ok=True)
-    timed = args.device == "cpu" or not os.environ.get("SOFTCUDA")  # an emulated GPU's times mean nothing
+    timed = args.device == "cpu" or not EMULATED
     warnings.simplefilter("once", jsct.JsctWarning)
 
     errors, settled = {}, []
@@ -201,16 +196,7 @@ def main():
         "cost": cost_table(args, timed),
         "payoff": payoff,
     }
-    report = "\n\n".join(sections.values()) + "\n"
-    print(report)
-    if args.output:
-        (args.output / "convergence.md").write_text(report)
-        return
-    page = (DOCS / "convergence.md").read_text()
-    marked = re.compile(r"<!-- (\w+) -->\n.*?<!-- end -->", re.DOTALL)
-    (DOCS / "convergence.md").write_text(
-        marked.sub(lambda at: f"<!-- {at[1]} -->\n{sections[at[1]]}\n<!-- end -->", page)
-    )
+    publish("convergence.md", sections, args.output)
 
 
 if __name__ == "__main__":

@@ -56,7 +56,7 @@ class AstraSystem(System):
         self._axes = np.argmax(np.abs(beam / self.grid.voxel_size[::-1]), axis=1)
 
     def projectors(self, blocks: list[np.ndarray]) -> list[Projector]:
-        runs = [self._runs(views) for views in blocks]
+        runs = [self.runs(views) for views in blocks]
         scratch = _Scratch(*(cupy.empty(size, np.float32) for size in self._largest(runs)))
         order = np.concatenate([run.places for block in runs for run in block])
         places = cupy.empty(len(order), np.int32)
@@ -65,7 +65,7 @@ class AstraSystem(System):
         return [_AstraProjector(self, *own, scratch) for own in zip(blocks, runs, parts, strict=True)]
 
     def working_bytes(self, blocks: list[np.ndarray]) -> int:
-        rays, slab = self._largest([self._runs(views) for views in blocks])
+        rays, slab = self._largest([self.runs(views) for views in blocks])
         hidden = max(rays, slab)  # each call copies its input into a texture
         return 4 * (rays + slab + hidden + sum(map(len, blocks)))
 
@@ -73,7 +73,7 @@ class AstraSystem(System):
         views, slices = np.max([(len(run.places), run.stop - run.first) for block in runs for run in block], axis=0)
         return int(views) * math.prod(self.geometry.detector_shape), int(slices) * math.prod(self.grid.shape[1:])
 
-    def _runs(self, views: np.ndarray) -> list[_Run]:
+    def runs(self, views: np.ndarray) -> list[_Run]:
         # A view that misses the grid gets the nearest slice, where ASTRA finds its zeros.
         first = np.minimum(self._table.first_slice[views], self.grid.shape[0] - 1)
         stop = np.maximum(self._table.stop_slice[views], first + 1)

@@ -1,0 +1,187 @@
+"""The GPU path: its work as an emulated device counts it, and its time where the GPU is real."""
+
+import re
+from importlib import import_module
+
+import numpy as np
+from reporting import EMULATED, table
+
+import jsct_gpu as jsct
+from jsct_gpu.algorithms.job import Job, Request
+from jsct_gpu.devices import cuda_kernels
+from jsct_gpu.model.geometry import select_views
+from jsct_gpu.reconstruction import plan_memory
+from jsct_gpu.simulate import preset_geometry, preset_grid, simulate_bag
+
+# An A100 with 40 GB: 108 multiprocessors at 1.41 GHz, each with 128 bytes of L1 and 4 texture fetches a clock.
+MEMORY_RATE, CACHE_RATE, TEXTURE_RATE = 1.555e12, 108 * 128 * 1.41e9, 108 * 4 * 1.41e9
+LAUNCH_SECONDS = 5e-6  # assumed
+COLUMNS = {
+    "launches": "Launches",
+    "waits": "Waits",
+    "allocations": "Allocations",
+    "to_host": "Bytes to the host",
+    "megabytes": "MB read and written by kernels",
+    "fetches": "Million texture fetches",
+    "milliseconds": "Milliseconds",
+}
+
+
+def without_counters():
+    return None if EMULATED else "it needs the emulated device's counters"
+
+
+class Meter:
+    """Counts under emulation; on a real GPU, the time between two CUDA events."""
+
+    def start(self):
+        if EMULATED:
+            import_module("softcuda").reset()
+        self.began = import_module("cupy").cuda.get_current_stream().record()
+
+    def read(self):
+        counts = import_module("softcuda").stats() if EMULATED else None
+        cuda = import_module("cupy").cuda
+        ended = cuda.get_current_stream().record()
+        ended.synchronize()
+        milliseconds = cuda.get_elapsed_time(self.began, ended)
+        if counts is None:
+            return {"milliseconds": milliseconds}
+        kernels = counts["kernels"].values()
+        return {
+            "launches": counts["launches"],
+            "waits": counts["synchronizations"] + counts["implicit_synchronizations"],
+            "allocations": sum(n for call, n in counts["calls"].items() if "Malloc" in call),
+            "to_host": counts["device_to_host"],
+            "megabytes": sum(kernel["loaded"] + kernel["stored"] for kernel in kernels) / 1e6,
+            "fetches": sum(kernel["texture_fetches"] for kernel in kernels) / 1e6,
+        }
+
+
+def second_pass(scan, grid, **options):
+    meter, found = Meter(), []
+
+    def watch(progress):
+        found.append(meter.start() if progress.record.passes == 1 else meter.read())
+
+    jsct.reconstruct(scan, grid, passes=2, device="cuda", pad=False, callback=watch, **options)
+    return found[-1]
+
+
+def sirt_iteration(bag):
+    """On arrays that are already on the device, and less what a call costs besides its iterations."""
+    astra, cupy = import_module("astra"), import_module("cupy")
+    geometry, (nz, ny, nx) = bag.scan.geometry, bag.grid.shape
+    z, y, x = np.multiply(bag.grid.shape, bag.grid.voxel_size) / 2
+    vectors = np.column_stack([geometry.vectors, np.full(geometry.views, geometry.detector_radius)])
+    rays = cupy.asarray(
+        np.ascontiguousarray(np.log(bag.scan.blank / np.maximum(bag.scan.counts, 1)).transpose(1, 0, 2))
+    )
+    volume = cupy.zeros(bag.grid.shape, np.float32)
+    data = {
+        "ProjectionDataId": astra.data3d.link(
+            "-sino", astra.create_proj_geom("cyl_cone_vec", *geometry.detector_shape, vectors), rays
+        ),
+        "ReconstructionDataId": astra.data3d.link(
+            "-vol", astra.create_vol_geom(ny, nx, nz, -x, x, -y, y, -z, z), volume
+        ),
+    }
+    meter, found = Meter(), []
+    for iterations in (1, 1, 2):
+        solver = astra.algorithm.create(astra.astra_dict("SIRT3D_CUDA") | data)
+        meter.start()
+        astra.algorithm.run(solver, iterations)
+        found.append(meter.read())
+        astra.algorithm.delete(solver)
+    astra.data3d.delete(list(data.values()))
+    return {name: found[2][name] - found[1][name] for name in found[2]}
+
+
+def passes():
+    preset = "tiny" if EMULATED else "paper"
+    bag, numbers = simulate_bag(preset), {}
+    for projector in ("native", "astra"):
+        for subsets in (1, 64):
+            name = f"{'Full-JS' if subsets == 1 else 'SA-JS, 64 subsets'}, `{projector}`"
+            algorithm = "full-js" if subsets == 1 else "sa-js"
+            numbers[name] = second_pass(bag.scan, bag.grid, algorithm=algorithm, subsets=subsets, projector=projector)
+    numbers["ASTRA's SIRT3D_CUDA"] = sirt_iteration(bag)
+    rows = [[name, *(f"{value:,.0f}" for value in found.values())] for name, found in numbers.items()]
+    header = ["One pass", *(COLUMNS[name] for name in numbers["ASTRA's SIRT3D_CUDA"])]
+    device = "an emulated GPU" if EMULATED else import_module("jsct_gpu.devices.discovery").cuda_devices()[0].name
+    return numbers, f"The `{preset}` bag on {device}:\n\n{table(header, rows)}"
+
+
+def registers():
+    nvrtc, numbers = import_module("cupy_backends.cuda.libs.nvrtc"), {}
+    report = r"entry function '(\w+)'.*?(\d+) bytes spill stores, (\d+) bytes spill loads.*?Used (\d+) registers"
+    for target in ("sm_80", "sm_90"):
+        for neighbors in (6, 26):
+            for path in sorted(cuda_kernels.FOLDER.glob("*.cu")):
+                program = nvrtc.createProgram(cuda_kernels.source(path.stem, neighbors), path.name, [], [])
+                options = [f"--gpu-architecture={target}", "--ptxas-options=-v", "--no-cache"]
+                nvrtc.compileProgram(program, [*cuda_kernels.OPTIONS, *options])
+                for name, stores, loads, used in re.findall(report, nvrtc.getProgramLog(program), re.S):
+                    numbers.setdefault(name, {})[f"{target}, {neighbors}"] = [int(used), int(stores) + int(loads)]
+    shown = ["forward", "back", "fixed_region_step", "trust_region_step", "momentum_step"]
+    groups = {f"`{name}`": [numbers[name]] for name in shown}
+    groups["The others, at most"] = [found for name, found in numbers.items() if name not in shown]
+    variants, rows = list(numbers["forward"]), []
+    for name, kernels in groups.items():
+        spilled = sum(found[variant][1] for found in kernels for variant in variants)
+        rows.append([name, *(max(found[variant][0] for found in kernels) for variant in variants), spilled])
+    return numbers, table(["Registers", *(f"{variant} neighbours" for variant in variants), "Bytes spilled"], rows)
+
+
+def air_scan(geometry):
+    return jsct.Scan(np.broadcast_to(np.float32(1e5), geometry.shape), 1e5, geometry)
+
+
+def paper_plan():
+    scan, grid, counts = air_scan(preset_geometry("paper")), preset_grid("paper"), (1, 8, 64, 1024)
+    numbers = {
+        f"`{algorithm}`, `{projector}`": [
+            plan_memory(scan, grid, algorithm=algorithm, subsets=n, device="cuda", projector=projector).device_bytes
+            for n in counts
+        ]
+        for algorithm in ("sa-js", "vr-js")
+        for projector in ("native", "astra")
+    }
+    rows = [[name, *(f"{size / 1e9:.2f}" for size in sizes)] for name, sizes in numbers.items()]
+    return numbers, table(["Planned GB, by subsets", *counts], rows)
+
+
+def roofline():
+    """Counts the projectors on a few of the paper bag's views and the update on the small bag, and scales them."""
+    geometry, grid, tiny = preset_geometry("paper"), preset_grid("paper"), simulate_bag("tiny")
+    few = select_views(geometry, geometry.views // 2 + np.arange(-3, 4) * 37)
+    slab = import_module("cupy").ones((64, *grid.shape[1:]), np.float32)
+    second_pass(tiny.scan, tiny.grid, subsets=1, projector="native")
+    update = import_module("softcuda").stats()["kernels"]["fixed_region_step"]
+    # Stores always reach memory. Of the loads, x, b, the sum and the backprojection do; neighbours are cached.
+    update_bytes = update["stored"] / tiny.grid.size + 16
+    numbers = {}
+    for kind in ("native", "astra"):
+        pair, meter = jsct.projector(few, jsct.Grid(slab.shape, grid.voxel_size), device="cuda", kind=kind), Meter()
+        meter.start()
+        pair.back(pair.forward(slab))
+        counts, scale = meter.read(), geometry.views / few.views
+        launches = 64 * (counts["launches"] + 1)
+        if kind == "astra":  # each of the few views was a run of its own
+            job = Job(air_scan(geometry), grid, Request(algorithm="sa-js", subsets=64, device="cuda", projector=kind))
+            launches = counts["launches"] / few.views * sum(len(job.system.runs(views)) for views in job.subsets)
+        # For each subset, the projectors read, copy and add to the volume: 5 times 4 bytes a voxel at the least.
+        limits = {
+            "memory": (64 * grid.size * (update_bytes + 20) + 20 * np.prod(geometry.shape)) / MEMORY_RATE,
+            "cache": scale * 1e6 * counts["megabytes"] / CACHE_RATE,
+            "textures": scale * 1e6 * counts["fetches"] / TEXTURE_RATE,
+            "launches": launches * LAUNCH_SECONDS,
+        }
+        numbers[kind] = {name: float(value) for name, value in limits.items()}
+    rows = [
+        [f"`{kind}`", *(f"{value:.2f}" for value in (*found.values(), max(found.values())))]
+        for kind, found in numbers.items()
+    ]
+    return numbers, table(
+        ["Estimated seconds", "Memory", "Cache", "Textures", "Launches", "A pass takes at least"], rows
+    )

@@ -1,0 +1,61 @@
+"""Speed and memory, beside the peers.
+
+    python benchmarks/performance.py
+
+runs each part that this machine can, and rewrites its table in docs/performance.md and its numbers in
+docs/performance.json. With -o DIR, both go there instead.
+"""
+
+import argparse
+import json
+from importlib.util import find_spec
+from pathlib import Path
+
+import cpu_costs
+import gpu_costs
+import peers
+from reporting import DOCS, publish
+
+from jsct_gpu.devices.discovery import cuda_problem
+
+
+def without_peers():
+    return None if find_spec("itk") and find_spec("mbirjax") else "the peers are missing: pip install '.[peers]'"
+
+
+def without_nvrtc():
+    return None if find_spec("cupy") else "NVRTC is missing: pip install '.[cuda]'"
+
+
+# Each part returns its numbers and its text. Beside it is what says why it cannot run.
+PARTS = {
+    "pairs": (peers.pairs, without_peers),
+    "race": (peers.race, without_peers),
+    "cpu": (cpu_costs.ratios, None),
+    "paper": (cpu_costs.paper_bag, None),
+    "registers": (gpu_costs.registers, without_nvrtc),
+    "counts": (gpu_costs.passes, cuda_problem),
+    "plan": (gpu_costs.paper_plan, cuda_problem),
+    "roofline": (gpu_costs.roofline, gpu_costs.without_counters),
+}
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("-o", "--output", type=Path, metavar="DIR")
+    parser.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS))
+    args = parser.parse_args()
+    path, sections = (args.output or DOCS) / "performance.json", {}
+    for name in args.only:
+        measure, obstacle = PARTS[name]
+        if reason := obstacle and obstacle():
+            print(f"{name} is skipped: {reason}")
+            continue
+        numbers, sections[name] = measure()
+        publish("performance.md", sections if args.output else {name: sections[name]}, args.output)
+        everything = json.loads(path.read_text()) if path.exists() else {}
+        path.write_text(json.dumps(everything | {name: numbers}, indent=1) + "\n")
+
+
+if __name__ == "__main__":
+    main()
