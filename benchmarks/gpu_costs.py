@@ -69,15 +69,13 @@ def second_pass(scan, grid, **options):
 
 
 def sirt_iteration(bag):
-    """On arrays that are already on the device, and less what a call costs besides its iterations."""
-    astra, cupy = import_module("astra"), import_module("cupy")
+    """Less what a call costs besides its iterations."""
+    astra = import_module("astra")
     geometry, (nz, ny, nx) = bag.scan.geometry, bag.grid.shape
     z, y, x = np.multiply(bag.grid.shape, bag.grid.voxel_size) / 2
     vectors = np.column_stack([geometry.vectors, np.full(geometry.views, geometry.detector_radius)])
-    rays = cupy.asarray(
-        np.ascontiguousarray(np.log(bag.scan.blank / np.maximum(bag.scan.counts, 1)).transpose(1, 0, 2))
-    )
-    volume = cupy.zeros(bag.grid.shape, np.float32)
+    rays = np.log(bag.scan.blank / np.maximum(bag.scan.counts, 1)).transpose(1, 0, 2).copy()
+    volume = np.zeros(bag.grid.shape, np.float32)
     data = {
         "ProjectionDataId": astra.data3d.link(
             "-sino", astra.create_proj_geom("cyl_cone_vec", *geometry.detector_shape, vectors), rays

@@ -115,9 +115,9 @@ def pairs():
 
 
 def race():
-    grid = jsct.Grid((32, 60, 100), 10.0)
-    sizes = {"views": 1024, "views_per_turn": 256, "feed_per_turn": 80.0, "detector_shape": (8, 150)}
-    geometry, shapes = one_turn(**sizes, pixel_size=(16.4, 15.2)), pack_bag(grid, seed=0)
+    grid = jsct.Grid((16, 30, 50), 20.0)
+    sizes = {"views": 256, "views_per_turn": 128, "feed_per_turn": 160.0, "detector_shape": (8, 75)}
+    geometry, shapes = one_turn(**sizes, pixel_size=(32.8, 30.4)), pack_bag(grid, seed=0)
     counts = np.random.default_rng(0).poisson(1e5 * np.exp(-line_integrals(shapes, geometry).astype(np.float64)))
     scan, truth = jsct.Scan(counts, 1e5, geometry), rasterize(shapes, grid)
     integrals = np.log(1e5 / np.maximum(counts, 0.5)).astype(np.float32)
@@ -127,12 +127,12 @@ def race():
 
     entrants = [
         ("jsct-gpu `vr-js`", ours, "smoothing", (1, 4), (1, 5, 10)),
-        ("mbirjax", Mbirjax(geometry, grid).reconstruct, "sharpness", (1.0, 2.0), (1, 3, 10)),
-        ("RTK conjugate gradient", Rtk(geometry, grid).reconstruct, "gamma", (0.0, 1000.0), (5, 10, 20)),
+        ("mbirjax", Mbirjax(geometry, grid).reconstruct, "sharpness", (1.0, 2.0), (1, 3, 8)),
+        ("RTK conjugate gradient", Rtk(geometry, grid).reconstruct, "gamma", (0.0, 1e6), (5, 10, 20)),
     ]
     numbers = []
     for name, reconstruct, knob, values, iteration_counts in entrants:
-        reconstruct(integrals, 2, values[0])  # compiles
+        reconstruct(integrals, iteration_counts[-1], values[0])  # compiles
         for value in values:
             stages = []
             for iterations in iteration_counts:

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from .cluster import batch
     from .io import load_result, load_scan
     from .projectors.pair import projector
-    from .reconstruction import reconstruct
+    from .reconstruction import plan_memory, reconstruct
 
 # Loaded on first use, so that importing the package stays quick.
 _LAZY = {
@@ -24,6 +24,7 @@ _LAZY = {
     "load_result": ".io",
     "load_scan": ".io",
     "objective": ".algorithms.objective",
+    "plan_memory": ".reconstruction",
     "projector": ".projectors.pair",
     "reconstruct": ".reconstruction",
 }
@@ -45,6 +46,7 @@ __all__ = [
     "load_result",
     "load_scan",
     "objective",
+    "plan_memory",
     "projector",
     "reconstruct",
 ]

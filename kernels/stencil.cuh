@@ -27,20 +27,25 @@ __device__ constexpr int step_of(int n, int axis) {
     return (axis == 0 ? cell : axis == 1 ? cell / 3 : cell / 9) % 3 - 1;
 }
 
-// Loops over these are unrolled, so that they stay in registers. A neighbour past the grid has a weight of 0.
+// The voxel less its neighbour n (x), and that neighbour's weight (y), which is 0 past the grid.
+__device__ inline float2 neighbor(const float* __restrict__ volume, const Stencil& stencil, const Voxel& voxel, int n) {
+    const int x = step_of(n, 0), y = step_of(n, 1), z = step_of(n, 2);
+    const bool inside = (unsigned)(voxel.x + x) < stencil.nx && (unsigned)(voxel.y + y) < stencil.ny &&
+                        (unsigned)(voxel.z + z) < stencil.nz;
+    const float weight = inside ? stencil.weights[x * x + 2 * y * y + 4 * z * z] : 0.0f;
+    const long long jump = ((long long)z * stencil.ny + y) * stencil.nx + x;
+    return make_float2(weight > 0 ? volume[voxel.index] - volume[voxel.index + jump] : 0.0f, weight);
+}
+
+// Loops over these are unrolled, so that they stay in registers.
 struct Neighborhood {
     float differences[NEIGHBORS], weights[NEIGHBORS];
 
     __device__ Neighborhood(const float* __restrict__ volume, const Stencil& stencil, const Voxel& voxel) {
-        const float here = volume[voxel.index];
 #pragma unroll
         for (int n = 0; n < NEIGHBORS; ++n) {
-            const int x = step_of(n, 0), y = step_of(n, 1), z = step_of(n, 2);
-            const bool inside = (unsigned)(voxel.x + x) < stencil.nx && (unsigned)(voxel.y + y) < stencil.ny &&
-                                (unsigned)(voxel.z + z) < stencil.nz;
-            weights[n] = inside ? stencil.weights[x * x + 2 * y * y + 4 * z * z] : 0.0f;
-            const long long jump = ((long long)z * stencil.ny + y) * stencil.nx + x;
-            differences[n] = weights[n] > 0 ? here - volume[voxel.index + jump] : 0.0f;
+            const float2 found = neighbor(volume, stencil, voxel, n);
+            differences[n] = found.x, weights[n] = found.y;
         }
     }
 };

@@ -165,3 +165,10 @@ def test_a_hundred_runs_leave_no_memory_behind():
         assert held_after(100) - before < 4 * 4 * GRID.size  # a leak of one volume a run would be 25 times that
     finally:
         tracemalloc.stop()
+
+
+@pytest.mark.filterwarnings("error::jsct_gpu.JsctWarning")
+@pytest.mark.parametrize("algorithm", ["sa-js", "osa-js", "os-js"])
+@pytest.mark.parametrize("passes", [4, 9, 21])
+def test_the_early_swings_of_a_sound_run_are_no_warning(algorithm, passes):
+    assert run(algorithm=algorithm, subsets=8, passes=passes).status == "completed"

@@ -17,7 +17,8 @@ from .paper import AcceleratedDescent, SubsetDescent
 from .problem import Problem
 from .variance_reduced import VarianceReduced
 
-_PASSES_TO_RECOVER = 8
+_PASSES_TO_RECOVER, _PASSES_TO_SETTLE = 8, 20
+_STABLE_CYCLE = 8  # subsets
 
 
 def _optimizer_class(options: Options) -> type[Optimizer]:
@@ -91,6 +92,9 @@ class Run:
         if not self.problem.objective(self.optimizer.x) <= self.problem.objective(self._previous):
             return "restless" if early else "rising"
         steady = options.recipe.order in ("all", "shuffled") or monitor.is_drifting(changes, self._sizes)
+        # An average lags, so a sound run swings for a while too. Only a long cycle of subsets keeps that up.
+        long_cycle = options.recipe.order == "cyclic" and self.problem.subset_count > _STABLE_CYCLE
+        steady |= len(changes) < _PASSES_TO_SETTLE and not long_cycle
         return "restless" if restless and not steady else "sound"
 
     def saved_values(self) -> dict[str, Any]:
