@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import numpy as np
@@ -142,7 +142,8 @@ def _iterate(job: Job, run: Run, most: int, tolerance: float | None, callback: A
             return None
         return "completed" if tolerance is None else "unconverged"
 
-    with deferred_signals() if save else nullcontext([]) as signals:
+    deferral: AbstractContextManager[list[int]] = deferred_signals() if save else nullcontext([])
+    with deferral as signals:
         while (ending := status()) is None:
             record = run.advance()
             if run.blew_up:

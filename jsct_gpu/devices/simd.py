@@ -170,8 +170,7 @@ _two_to_the = _operation(_Vector, 1, _power_of_two)
 _binary_exponent = _operation(_Vector, 1, _exponent)
 
 
-@intrinsic
-def transpose(typing: Any, source: Any, start: Any, target: Any, target_start: Any) -> Any:
+def _typed_transpose(typing: Any, source: Any, start: Any, target: Any, target_start: Any) -> Any:
     """Transposes 8 x 8 consecutive values from one array into another."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -179,6 +178,9 @@ def transpose(typing: Any, source: Any, start: Any, target: Any, target_start: A
         return context.get_dummy_value()
 
     return types.void(source, start, target, target_start), generate
+
+
+transpose: Any = intrinsic(_typed_transpose)
 
 
 def _define_operator(

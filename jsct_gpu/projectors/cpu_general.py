@@ -81,7 +81,7 @@ def _walk(
                 volume[at + next_b] += w01
                 volume[at + next_a] += w10
                 volume[at + next_a + next_b] += w11
-        integral += partial
+        integral += np.float64(partial)
     return integral * length
 
 
