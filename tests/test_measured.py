@@ -29,5 +29,5 @@ def test_every_tenth_view_of_the_discs_gives_the_authors_mask(measured):
 def test_a_binned_tooth_is_the_same_on_the_gpu(measured):
     scan = jsct.load_scan(measured / "tooth" / "tooth.h5", center=296.1, bin=(2, 8))
     on_gpu, on_cpu = (jsct.reconstruct(scan, initial="auto", passes=3, device=name).volume for name in ("cuda", "cpu"))
-    assert on_cpu.max() == pytest.approx(0.009, rel=0.15)  # enamel
+    assert 0.007 < on_cpu.max() < 0.01  # enamel peaks near 0.009, and binning lowers that
     assert distance(on_gpu, on_cpu) < 1e-3

@@ -7,11 +7,13 @@ import pytest
 
 import jsct_gpu as jsct
 from jsct_gpu.model.geometry import pixel_rays
+from jsct_gpu.projectors.view_table import HOLD, view_table
 from tests.scanners import GEOMETRIES, GRID, circle, distance, helix
 
 GRIDS = {
     "cubic": GRID,
     "uneven and off centre": jsct.Grid((9, 14, 23), (5.0, 4.4, 3.1), (2, -3, 4)),
+    "wide enough to hold z": jsct.Grid((9, 12, 97), (5.0, 1.0, 0.8)),
     "one slice": jsct.Grid((1, 18, 21), 4.0),
     "one voxel wide": jsct.Grid((3, 1, 10), 4.0),
 }
@@ -34,6 +36,14 @@ def gaussian_blob(geometry, grid, center=(6.0, -4.0, 2.0), width=7.0):
 @every_geometry
 def test_native_forward_gives_exact_line_integrals(device, geometry):
     grid = jsct.Grid((32, 30, 37), (1.8, 2.0, 1.7), (1, -2, 3))
+    volume, exact = gaussian_blob(geometry, grid)
+    assert distance(jsct.projector(geometry, grid, device=device, kind="native").forward(volume), exact) < 0.01
+
+
+@pytest.mark.parametrize("row_height", [2.0, 5.0, 12.0])
+def test_rays_that_hold_their_z_stay_near_the_exact_integrals(device, row_height):
+    geometry, grid = helix(pixel_size=(row_height, 6.0)), jsct.Grid((32, 60, 97), (1.8, 1.0, 0.8))
+    assert view_table(geometry, grid).values[:, HOLD].min() > 1
     volume, exact = gaussian_blob(geometry, grid)
     assert distance(jsct.projector(geometry, grid, device=device, kind="native").forward(volume), exact) < 0.01
 
