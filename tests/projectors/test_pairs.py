@@ -75,7 +75,15 @@ def test_cuda_agrees_with_the_cpu_and_repeats(geometry):
 @pytest.mark.gpu
 @pytest.mark.filterwarnings("ignore:ASTRA's backprojector")
 @pytest.mark.parametrize(
-    "name", ["curved helix", "flat helix, reversed", "helix past the grid", "half fan", "parallel"]
+    "name",
+    [
+        "curved helix",
+        "flat helix, reversed",
+        "helix past the grid",
+        "arc not about the source",
+        "curved, offset and tilted",
+        "parallel",
+    ],
 )
 def test_astra_on_slabs_gives_exact_line_integrals(name):
     geometry, grid = GEOMETRIES[name], jsct.Grid((32, 30, 37), (1.8, 2.0, 1.7), (1, -2, 3))
@@ -85,6 +93,13 @@ def test_astra_on_slabs_gives_exact_line_integrals(name):
     assert np.vdot(volume, pair.back(forward)) == pytest.approx(
         np.vdot(forward, forward), rel=1e-3 if pair.matched else 0.05
     )
+
+
+@pytest.mark.gpu
+def test_astra_skips_no_voxels_in_a_wide_fan():
+    geometry, x = GEOMETRIES["source beside the grid"], np.abs(noise(GRID.shape))
+    ours, theirs = (jsct.projector(geometry, GRID, device="cuda", kind=kind).forward(x) for kind in ("native", "astra"))
+    assert distance(theirs, ours) < 0.01
 
 
 @pytest.mark.gpu
