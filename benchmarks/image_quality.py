@@ -65,12 +65,7 @@ def astra_slices(integrals, angles_deg, grid, algorithm, iterations=(1,), **opti
 
 
 def ours(scan, grid, judge, device):
-    def run(smoothing):
-        return judge(
-            jsct.reconstruct(scan, grid, algorithm="vr-js", passes=20, smoothing=smoothing, device=device).volume
-        )
-
-    return {"`vr-js`": run(1), "`vr-js`, smoothing 4": run(4)}
+    return {"`vr-js`": judge(jsct.reconstruct(scan, grid, algorithm="vr-js", passes=20, device=device).volume)}
 
 
 def one_slice(seed, device, photons=1e5, view_fraction=1.0, metal=1.0):

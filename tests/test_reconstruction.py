@@ -26,9 +26,10 @@ def test_importing_the_package_loads_no_heavy_library():
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.strip() == ""
 
 
-def test_the_history_has_each_pass():
-    volumes = [np.zeros(GRID.shape)]
-    result = run(passes=4, callback=lambda progress: volumes.append(progress.volume))
+@pytest.mark.parametrize("grid", [GRID, jsct.Grid((5, 7, 8), 4.0)], ids=["whole", "padded"])
+def test_the_history_has_each_pass(device, grid):
+    volumes = [np.zeros(grid.shape)]
+    result = run(grid=grid, device=device, passes=4, callback=lambda progress: volumes.append(progress.volume))
     assert [record.passes for record in result.history] == [1, 2, 3, 4]
     changes = np.sqrt(np.mean(np.diff(volumes, axis=0) ** 2, axis=(1, 2, 3)))
     assert [record.change for record in result.history] == pytest.approx(changes, rel=1e-5)

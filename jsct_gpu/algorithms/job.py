@@ -98,7 +98,7 @@ class Job:
     def start(self, track_objective: bool) -> Run:
         """Allocates, and does the paper's precomputation."""
         problem = Problem(self.system, self.data, self.plan.layout, self.prior, with_table=self._with_table)
-        run = Run(problem, self.options, track_objective)
+        run = Run(problem, self.options, self.extent, track_objective)
         run.start_from(self.first_volume())
         return run
 

@@ -12,6 +12,7 @@ from ..devices.backend import Array
 from ..model.result import PassRecord
 from . import monitor
 from .analytic import filtered_backprojection
+from .extent import Extent
 from .optimizer import Optimizer, Options
 from .paper import AcceleratedDescent, SubsetDescent
 from .problem import Problem
@@ -32,7 +33,8 @@ def volume_count(options: Options, subsets: int, volume_size: int) -> int:
 
 
 class Run:
-    def __init__(self, problem: Problem, options: Options, track_objective: bool) -> None:
+    def __init__(self, problem: Problem, options: Options, extent: Extent, track_objective: bool) -> None:
+        self._extent = extent
         self.problem, self.backend, self._track_objective = problem, problem.backend, track_objective
         self.optimizer = _optimizer_class(options)(problem, options)
         self.history: list[PassRecord] = []
@@ -59,10 +61,10 @@ class Run:
             stepped = False
         else:
             stepped = optimizer.run_pass(done - optimizer.options.analytic_start)
-        sums = self.backend.squares(optimizer.x, self._previous)  # waits for the device
+        sums = self._squares_within_crop()  # waits for the device
         seconds = last.seconds + time.perf_counter() - began
 
-        change, size = (math.sqrt(value / self.backend.grid.size) for value in sums)
+        change, size = (math.sqrt(value / self._extent.wanted.size) for value in sums)
         distance = last.distance
         if stepped:
             self._changes.append(change)
@@ -72,6 +74,23 @@ class Run:
         objective = self.problem.objective(optimizer.x) if self._track_objective else None
         self.history.append(PassRecord(done + 1, seconds, change, objective, distance))
         return self.history[-1]
+
+    def _squares_within_crop(self) -> tuple[float, float]:
+        """Of the change and of the volume. Few rays see the padding, so it drifts long after the rest has settled."""
+        backend, x, spare = self.backend, self.optimizer.x, self._previous
+        if self._extent.grid == self._extent.wanted:
+            return backend.squares(x, spare)
+
+        def cropped_squares() -> float:
+            for axis, kept in enumerate(self._extent.crop):
+                for outside in (slice(kept.start), slice(kept.stop, None)):
+                    backend.shaped(spare)[(slice(None),) * axis + (outside,)] = 0
+            return backend.squares(spare, spare)[1]
+
+        spare -= x
+        change = cropped_squares()
+        spare[...] = x
+        return change, cropped_squares()
 
     @property
     def blew_up(self) -> bool:

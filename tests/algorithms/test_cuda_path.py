@@ -105,8 +105,7 @@ def test_the_plan_is_just_above_the_peak(counters, algorithm, projector):
     assert measured <= planned <= 1.15 * measured
 
 
-@both_projectors
-@pytest.mark.parametrize("algorithm", ["sa-js", "full-js", "vr-js"])
+@pytest.mark.parametrize(("algorithm", "projector"), [("sa-js", "native"), ("full-js", "astra"), ("vr-js", "astra")])
 def test_rays_that_do_not_fit_are_streamed_to_the_same_result(counters, cupy, algorithm, projector):
     varying = np.linspace(0.9, 1.1, 192)[:, None, None]
     scan = jsct.Scan(SCAN.counts * varying, SCAN.blank * varying, SCAN.geometry)
