@@ -6,7 +6,10 @@ import numpy as np
 import pytest
 
 import jsct_gpu as jsct
+from jsct_gpu.devices.discovery import open_backend
+from jsct_gpu.model.checks import free_host_bytes
 from jsct_gpu.model.geometry import pixel_rays
+from jsct_gpu.projectors.choice import open_system
 from jsct_gpu.projectors.view_table import HOLD, view_table
 from tests.scanners import GEOMETRIES, GRID, circle, distance, helix
 
@@ -127,6 +130,24 @@ def test_more_views_than_a_texture_holds(device, kind):
     x = noise(grid.shape)
     np.testing.assert_allclose(pair.forward(x), np.tile(few.forward(x), (3277, 1, 1)), atol=1e-4)
     assert distance(pair.back(pair.forward(x)), 3277 * few.back(few.forward(x))) < 1e-3
+
+
+@pytest.mark.parametrize("tilt", [0.0, 2.0])
+def test_voxels_past_two_to_the_31_are_reached(tilt):
+    """Untouched zeros take no memory, so only the far corner of the volume is real."""
+    if free_host_bytes() < 10e9:
+        pytest.skip("the system may refuse 9 GB of address space")
+    corner, whole = jsct.Grid((16, 16, 100), 1.0), jsct.Grid((16, 1_400_000, 100), 1.0, (0, (16 - 1_400_000) / 2, 0))
+    geometry = jsct.Geometry.parallel(angles_deg=[90], detector_shape=(8, 8), pixel_size=1.0, detector_tilt_deg=tilt)
+    backend, x = open_backend("cpu", whole), noise(corner.shape)
+    (projector,) = open_system("native", geometry, backend).projectors([np.arange(1)])
+    volume, rays, pair = backend.new_volume(), np.empty(geometry.shape, np.float32), jsct.projector(geometry, corner)
+    far_end = backend.shaped(volume)[:, -16:]
+    far_end[...] = x
+    projector.forward(volume, rays)
+    assert distance(rays, pair.forward(x)) < 0.1  # float32 places a ray to an eighth of a voxel that far out
+    projector.back(rays, volume)
+    assert distance(far_end - x, pair.back(rays)) < 0.1
 
 
 def test_any_layout_of_the_input_gives_the_same_result(device):
