@@ -19,7 +19,7 @@ EMULATED = bool(os.environ.get("SOFTCUDA"))  # such a GPU's times mean nothing
 def machine():
     info = Path("/proc/cpuinfo")
     named = info.exists() and re.search(r"model name\s*: (.+)", info.read_text())
-    return f"{cpu_threads()} threads of an {named[1] if named else platform.machine()}"
+    return f"{cpu_threads()} thread{'s' * (cpu_threads() > 1)} of an {named[1] if named else platform.machine()}"
 
 
 def best_seconds(tasks, rounds):
