@@ -1,6 +1,7 @@
 """vr-js: where it ends, how soon, and that it cannot be made to diverge."""
 
 import itertools
+import warnings
 
 import numpy as np
 import pytest
@@ -67,9 +68,9 @@ def test_every_projection_is_counted(small, algorithm, initial):
     assert counting.views == 2 * 192 * (11 + precomputation)
 
 
-@pytest.mark.filterwarnings("ignore:the scan has gaps")
 @pytest.mark.parametrize("name", ["curved helix", "helix past the grid", "stationary", "half fan", "parallel"])
 def test_never_diverges(name):
+    warnings.filterwarnings("ignore", "the scan has gaps")
     geometry, random = GEOMETRIES[name], np.random.default_rng(0)
     integrals = line_integrals([*phantom(0.7), Box((0, 5, 5), (12, 9, 14), 1.0)], geometry).astype(np.float64)
     for photons, smoothing, subsets in itertools.product((20, 1e7), (0, 1, 1e3), (None, geometry.views)):
