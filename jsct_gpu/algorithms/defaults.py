@@ -35,13 +35,14 @@ def line_integrals(counts: np.ndarray, blank: np.ndarray) -> np.ndarray:
     return -np.log(np.maximum(transmission, _DARKEST, out=transmission))
 
 
-def sampled_views(geometry: Geometry, rays: int = _SAMPLED_RAYS) -> np.ndarray:
-    count = min(max(rays // math.prod(geometry.detector_shape), 8), geometry.views)
-    return np.unique(np.linspace(0, geometry.views - 1, count).round().astype(np.int64))
+def spread(count: int, most: int) -> np.ndarray:
+    """At most that many of `count` indices, evenly spaced."""
+    return np.unique(np.linspace(0, count - 1, min(count, most)).round().astype(np.int64))
 
 
 def typical_values(data: Measurements, geometry: Geometry) -> Typical:
-    counts, blank = data.read(sampled_views(geometry))
+    views = spread(geometry.views, max(_SAMPLED_RAYS // math.prod(geometry.detector_shape), 8))
+    counts, blank = data.read(views)
     p = line_integrals(counts, blank).astype(np.float64)
     # Products of neighbours, in place of squares, keep the noise out.
     areas, squares = p.sum(axis=2), (p[..., 1:] * p[..., :-1]).sum(axis=2)

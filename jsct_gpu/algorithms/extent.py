@@ -10,6 +10,7 @@ from ..model.coverage import field_radius, nearest_to_axis, widest_half_width
 from ..model.errors import warn
 from ..model.geometry import Geometry, pixel_rays, select_views
 from ..model.grid import Grid
+from .defaults import spread
 
 _LEAST_SHADOW = 0.05  # the loss of counts that marks a ray as passing through the object, unless noise is larger
 _BEYOND_THE_FIELD = 1.25  # an object that overflows the detector is given this many radii of the field
@@ -75,7 +76,7 @@ class _Shadows:
     """What a sample of the rays says about where the object is."""
 
     def __init__(self, data: Measurements, geometry: Geometry, grid: Grid) -> None:
-        views, rows, columns = (_spread(n, most) for n, most in zip(geometry.shape, (256, 16, 96), strict=True))
+        views, rows, columns = (spread(n, most) for n, most in zip(geometry.shape, (256, 16, 96), strict=True))
         sample = select_views(geometry, views)
         # A shadow must cover two neighbouring columns, which neither noise nor a dead pixel does.
         inward = np.clip(columns + np.where(columns < geometry.shape[2] / 2, 1, -1), 0, geometry.shape[2] - 1)
@@ -98,10 +99,6 @@ class _Shadows:
         z = (nearest[:, :, len(columns) // 2, 2] - grid.origin[0]) / grid.voxel_size[0]
         last = z < max(z.min(), 0) + 0.25, z > min(z.max(), top) - 0.25
         self.at_ends = [bool(chosen.any() and dark[chosen].mean() > 0.05) for chosen in last]
-
-
-def _spread(count: int, most: int) -> np.ndarray:
-    return np.unique(np.linspace(0, count - 1, min(count, most)).round().astype(np.int64))
 
 
 def _transmission(data: Measurements, rays: tuple[np.ndarray, ...]) -> np.ndarray:
@@ -144,7 +141,7 @@ def _along_z(
     chunks = np.array_split(np.arange(views), -(-views * rows // 50_000) if views > 1 else 1)
     spans = []
     for chunk in filter(len, chunks):
-        low, high = _heights(select_views(geometry, chunk), wide, np.arange(rows), _spread(columns, 17))
+        low, high = _heights(select_views(geometry, chunk), wide, np.arange(rows), spread(columns, 17))
         spans.append((np.fmin.reduce(low, axis=2), np.fmax.reduce(high, axis=2)))
     low, high = (np.concatenate(parts) for parts in zip(*spans, strict=True))
     top = wanted.shape[0] - 1
