@@ -18,9 +18,9 @@ from pathlib import Path
 from reporting import DOCS, EMULATED, publish, table
 
 import jsct_gpu as jsct
-from jsct_gpu.comparison import compare
 from jsct_gpu.devices.discovery import cpu_threads
-from jsct_gpu.reconstruction import plan_memory
+from jsct_gpu.engine.comparison import compare
+from jsct_gpu.engine.reconstruction import plan_memory
 from jsct_gpu.simulate import simulate_bag
 from jsct_gpu.simulate.presets import PRESETS
 

@@ -7,10 +7,10 @@ import numpy as np
 from reporting import EMULATED, table
 
 import jsct_gpu as jsct
-from jsct_gpu.algorithms.job import Job, Request
-from jsct_gpu.devices import cuda_kernels
+from jsct_gpu.devices.cuda import kernels
+from jsct_gpu.engine.job import Job
+from jsct_gpu.engine.reconstruction import plan_memory
 from jsct_gpu.model.geometry import select_views
-from jsct_gpu.reconstruction import plan_memory
 from jsct_gpu.simulate import preset_geometry, preset_grid, simulate_bag
 
 # An A100 with 40 GB: 108 multiprocessors at 1.41 GHz, each with 128 bytes of L1 and 4 texture fetches a clock.
@@ -115,19 +115,19 @@ def registers():
     report = r"entry function '(\w+)'.*?(\d+) bytes spill stores, (\d+) bytes spill loads.*?Used (\d+) registers"
     for target in ("sm_80", "sm_90"):
         for neighbors in (6, 26):
-            for path in sorted(cuda_kernels.FOLDER.glob("*.cu")):
-                program = nvrtc.createProgram(cuda_kernels.source(path.stem, neighbors), path.name, [], [])
+            for path in sorted(kernels.FOLDER.glob("*.cu")):
+                program = nvrtc.createProgram(kernels.source(path.stem, neighbors), path.name, [], [])
                 options = [f"--gpu-architecture={target}", "--ptxas-options=-v", "--no-cache"]
-                nvrtc.compileProgram(program, [*cuda_kernels.OPTIONS, *options])
+                nvrtc.compileProgram(program, [*kernels.OPTIONS, *options])
                 for name, stores, loads, used in re.findall(report, nvrtc.getProgramLog(program), re.S):
                     numbers.setdefault(name, {})[f"{target}, {neighbors}"] = [int(used), int(stores) + int(loads)]
     shown = ["forward", "back", "fixed_region_step", "trust_region_step", "momentum_step"]
     groups = {f"`{name}`": [numbers[name]] for name in shown}
     groups["The others, at most"] = [found for name, found in numbers.items() if name not in shown]
     variants, rows = list(numbers["forward"]), []
-    for name, kernels in groups.items():
-        spilled = sum(found[variant][1] for found in kernels for variant in variants)
-        rows.append([name, *(max(found[variant][0] for found in kernels) for variant in variants), spilled])
+    for name, group in groups.items():
+        spilled = sum(found[variant][1] for found in group for variant in variants)
+        rows.append([name, *(max(found[variant][0] for found in group) for variant in variants), spilled])
     return numbers, table(["Registers", *(f"{variant} neighbours" for variant in variants), "Bytes spilled"], rows)
 
 
@@ -166,7 +166,7 @@ def roofline():
         counts, scale = meter.read(), geometry.views / few.views
         launches = 64 * (counts["launches"] + 1)
         if kind == "astra":  # each of the few views was a run of its own
-            job = Job(air_scan(geometry), grid, Request(algorithm="sa-js", subsets=64, device="cuda", projector=kind))
+            job = Job(air_scan(geometry), grid, {"subsets": 64, "device": "cuda", "projector": kind})
             launches = counts["launches"] / few.views * sum(len(job.system.runs(views)) for views in job.subsets)
         # For each subset, the projectors read, copy and add to the volume: 5 times 4 bytes a voxel at the least.
         limits = {

@@ -12,21 +12,21 @@ from .model.result import Result
 from .model.scan import Scan
 
 if TYPE_CHECKING:
-    from .algorithms.objective import objective
     from .cluster import batch
+    from .engine.objective import objective
+    from .engine.reconstruction import plan_memory, reconstruct
     from .io import load_result, load_scan
     from .projectors.pair import projector
-    from .reconstruction import plan_memory, reconstruct
 
 # Loaded on first use, so that importing the package stays quick.
 _LAZY = {
     "batch": ".cluster",
     "load_result": ".io",
     "load_scan": ".io",
-    "objective": ".algorithms.objective",
-    "plan_memory": ".reconstruction",
+    "objective": ".engine.objective",
+    "plan_memory": ".engine.reconstruction",
     "projector": ".projectors.pair",
-    "reconstruct": ".reconstruction",
+    "reconstruct": ".engine.reconstruction",
 }
 
 __all__ = [

@@ -20,3 +20,5 @@ __device__ inline float residual(const RayData& data, long long view, long long 
     if (data.use & STORE) data.table[i] = fresh;
     return passed_on;
 }
+
+__device__ inline long long thread_number() { return (long long)blockIdx.x * blockDim.x + threadIdx.x; }

@@ -1,8 +1,8 @@
-// The running sum and the Jensen update, fused. jsct_gpu/devices/cpu_solvers.py has the same solvers for the CPU,
+// The running sum and the Jensen update, fused. jsct_gpu/devices/cpu/solvers.py has the same solvers for the CPU,
 // and docs/method.md derives them.
 //
 // The surrogate's slope at a step t is  b - b_hat exp(-Z t) + sum(w psi'(2 t + d)),  with b_hat = b + g.
-#include "stencil.cuh"
+#include "jensen.cuh"
 
 constexpr float TOLERANCE = 2e-4f;  // of the step
 constexpr int MOST_STEPS = 100;
@@ -74,23 +74,5 @@ __device__ inline float fixed_trust_region(float x, float b, float g, float z, c
     return sign * inner;
 }
 
-extern "C" __global__ void closed_form_step(const float* __restrict__ x, float* __restrict__ out,
-                                            const float* __restrict__ b, float* total, float* fresh, float z, float delta,
-                                            Stencil stencil) {
-    const Voxel voxel(stencil, blockIdx.x);
-    if (!voxel.inside) return;
-    const long long i = voxel.index;
-    const float g = at_least(-b[i], take_residuals(total, fresh, i));
-    out[i] = at_least(0, x[i] + closed_form(b[i], g, z)) + 0 * g;  // keeps a NaN visible
-}
-
-extern "C" __global__ void fixed_region_step(const float* __restrict__ x, float* __restrict__ out,
-                                             const float* __restrict__ b, float* total, float* fresh, float z, float delta,
-                                             Stencil stencil) {
-    const Voxel voxel(stencil, blockIdx.x);
-    if (!voxel.inside) return;
-    const long long i = voxel.index;
-    const float g = at_least(-b[i], take_residuals(total, fresh, i));
-    const Neighborhood near(x, stencil, voxel);
-    out[i] = at_least(0, x[i] + fixed_trust_region(x[i], b[i], g, z, near, 1 / delta)) + 0 * g;
-}
+JENSEN_KERNEL(closed_form_step, closed_form(b, g, z))
+JENSEN_KERNEL(fixed_region_step, fixed_trust_region(here, b, g, z, Neighborhood(x, stencil, voxel), 1 / delta))

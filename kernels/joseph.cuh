@@ -6,7 +6,7 @@
 constexpr float TIE_BREAK = 1.0001f;
 constexpr int ANY = 0, LEVEL = 1, UPRIGHT = 2;  // LEVEL: no ray's dominant axis is z. UPRIGHT: and rows step along z
 
-// jsct_gpu/projectors/native_cuda.py fills these.
+// jsct_gpu/projectors/cuda/native.py fills these.
 struct __align__(16) View {
     float3 point, direction, column, normal, row;
     float bend, spread, hold;

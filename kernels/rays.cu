@@ -1,49 +1,10 @@
-// Kernels with a thread for each ray. Ours are (view, row, column); ASTRA's are (row, view, column).
+// Kernels with a thread for each ray.
 #include "beer.cuh"
-
-__device__ inline long long thread_number() { return (long long)blockIdx.x * blockDim.x + threadIdx.x; }
+#include "partial_sums.cuh"
 
 extern "C" __global__ void residuals(float* rays, long long count, long long pixels, RayData data) {
     const long long i = thread_number();
     if (i < count) rays[i] = residual(data, i / pixels, i % pixels, pixels, rays[i]);
-}
-
-// Each of ASTRA's views is a sector of one of ours, `width` columns wide. A view's last sector may overhang.
-struct Sectors {
-    int count, each_view, width, rows, columns;
-};
-
-// Where element i of ASTRA's array lies in ours. `places` numbers its sectors among those of our views.
-struct Place {
-    long long view, pixel, pixels;
-    bool in_array, on_detector;
-
-    __device__ Place(long long i, const int* places, const Sectors& sectors) {
-        const int place = places[i / sectors.width % sectors.count];
-        const long long row = i / sectors.width / sectors.count;
-        const int column = place % sectors.each_view * sectors.width + i % sectors.width;
-        view = place / sectors.each_view;
-        pixel = row * sectors.columns + column;
-        pixels = (long long)sectors.rows * sectors.columns;
-        in_array = row < sectors.rows;
-        on_detector = in_array && column < sectors.columns;
-    }
-};
-
-// Without counts it passes the line integrals on; with them, the residuals.
-extern "C" __global__ void from_astra(const float* theirs, float* rays, const int* places, Sectors sectors,
-                                      RayData data) {
-    const long long i = thread_number();
-    const Place at(i, places, sectors);
-    if (!at.on_detector) return;
-    rays[at.view * at.pixels + at.pixel] =
-        data.counts ? residual(data, at.view, at.pixel, at.pixels, theirs[i]) : theirs[i];
-}
-
-extern "C" __global__ void to_astra(const float* rays, float* theirs, const int* places, Sectors sectors) {
-    const long long i = thread_number();
-    const Place at(i, places, sectors);
-    if (at.in_array) theirs[i] = at.on_detector ? rays[at.view * at.pixels + at.pixel] : 0.0f;
 }
 
 // jsct_gpu/devices/backend.py says what this does.
@@ -53,4 +14,11 @@ extern "C" __global__ void weigh(float* rays, long long count, long long pixels,
     if (i >= count) return;
     const float blank = data.blank[i / pixels * data.blank_stride + i % pixels], weight = fmaxf(data.counts[i], least);
     rays[i] = blank > 0 ? weight * (as_residuals ? logf(blank / weight) - rays[i] : rays[i]) : 0;
+}
+
+extern "C" __global__ void data_term(double* partials, const float* integrals, const float* counts, const float* blank,
+                                     long long count, long long blank_count) {
+    double sum = 0;
+    FOR_MY_SHARE(i, count) sum += counts[i] * (double)integrals[i] + blank[i % blank_count] * exp(-(double)integrals[i]);
+    leave_partial(sum, partials);
 }

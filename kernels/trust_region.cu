@@ -1,6 +1,6 @@
 // The Jensen update by Newton's method with the classic ratio test. It works in float64, since float32 cannot
 // resolve the test's differences.
-#include "stencil.cuh"
+#include "jensen.cuh"
 
 constexpr double TOLERANCE = 2e-4;  // of the step
 constexpr int MOST_STEPS = 300;
@@ -52,13 +52,4 @@ __device__ inline double trust_region(double x, double b, double g, double z, co
     return t;
 }
 
-extern "C" __global__ void trust_region_step(const float* __restrict__ x, float* __restrict__ out,
-                                             const float* __restrict__ b, float* total, float* fresh, float z, float delta,
-                                             Stencil stencil) {
-    const Voxel voxel(stencil, blockIdx.x);
-    if (!voxel.inside) return;
-    const long long i = voxel.index;
-    const float g = at_least(-b[i], take_residuals(total, fresh, i));
-    const Surroundings near{x, stencil, voxel};
-    out[i] = at_least(0, x[i] + trust_region(x[i], b[i], g, z, near, delta)) + 0 * g;  // keeps a NaN visible
-}
+JENSEN_KERNEL(trust_region_step, trust_region(here, b, g, z, (Surroundings{x, stencil, voxel}), delta))

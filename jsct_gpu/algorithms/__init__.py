@@ -1,1 +1,1 @@
-"""The algorithms, each written once for all devices."""
+"""The mathematics, written once for all devices: optimizers, steps, subsets and the start."""

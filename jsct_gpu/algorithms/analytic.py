@@ -13,7 +13,7 @@ from ..devices.backend import Array
 from ..model.coverage import resolution, views_of_a_voxel
 from ..model.geometry import Geometry, pixel_rays, select_views
 from ..model.grid import Grid
-from .defaults import line_integrals
+from ..physics.attenuation import line_integrals
 from .problem import Problem
 
 _RAYS_AT_ONCE = 1 << 20

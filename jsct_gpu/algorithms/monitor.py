@@ -2,7 +2,7 @@
 
 import math
 
-_LEAST_STEPS = 4
+LEAST_STEPS = 4
 _SLOWEST_DECAY = 0.25  # of the distance, as a power of the passes
 
 
@@ -13,9 +13,9 @@ def estimate_distance(changes: list[float]) -> float | None:
     """
     if changes and changes[-1] == 0:
         return 0.0
-    if len(changes) < _LEAST_STEPS:
+    if len(changes) < LEAST_STEPS:
         return None
-    now, then = _recent(changes, len(changes)), _recent(changes, len(changes) // 2)
+    now, then = recent(changes, len(changes)), recent(changes, len(changes) // 2)
     if not 0 < now < math.inf or then == 0:
         return None
     decay = math.log(then / now) / math.log(len(changes) / (len(changes) // 2)) - 1
@@ -35,28 +35,7 @@ def expected_passes(done: int, distance: float | None, tolerance: float, most: i
     return min(most, max(done, math.ceil(done * (distance / tolerance) ** (2 / 3))))
 
 
-def is_restless(changes: list[float], size: float) -> bool:
-    """The changes are a visible share of the volume's RMS `size`, and have stopped falling."""
-    if len(changes) < _LEAST_STEPS:
-        return False
-    now, then = _recent(changes, len(changes)), _recent(changes, len(changes) // 2)
-    return now > 0.8 * then and now > (0.02 if len(changes) >= 2 * _LEAST_STEPS else 0.3) * size
-
-
-def is_oscillating(changes: list[float], size: float) -> bool:
-    """For a fixed order of subsets, in which a sound run's changes only fall."""
-    return any(
-        changes[n] > max(1.15 * min(changes[:n]), 0.05 * size) for n in range(max(len(changes) - 3, 1), len(changes))
-    )
-
-
-def is_drifting(changes: list[float], sizes: list[float]) -> bool:
-    """The later changes add up, as those of a slow run that is still on its way do."""
-    half = len(changes) // 2
-    return abs(sizes[-1] - sizes[half - 1]) > 0.5 * sum(changes[half:])
-
-
-def _recent(changes: list[float], count: int) -> float:
+def recent(changes: list[float], count: int) -> float:
     """The mean of the last quarter of the first `count`, since a random order makes single passes uneven."""
     last = changes[count - max(count // 4, 1) : count]
     return sum(last) / len(last)

@@ -1,23 +1,12 @@
 """What every algorithm offers to the loop that runs it."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from typing import Any
 
-from ..devices.backend import Array, Solver
-from .catalog import Recipe
+from ..devices.backend import Array
+from ..model.options import Options
 from .monitor import estimate_distance
 from .problem import Problem
-
-
-@dataclass(frozen=True)
-class Options:
-    recipe: Recipe
-    seed: int
-    solver: Solver
-    fill_table: bool  # at the initial volume, as the paper does
-    lipschitz: str
-    analytic_start: bool
-    typical_attenuation: float
 
 
 class Optimizer(ABC):
@@ -26,7 +15,6 @@ class Optimizer(ABC):
     x: Array
     fresh: Array  # takes each backprojection; zeros between passes
     saved_volumes: tuple[str, ...] = ("x",)
-    saved_values: tuple[str, ...] = ()
 
     def __init__(self, problem: Problem, options: Options) -> None:
         self.problem, self.backend, self.options = problem, problem.backend, options
@@ -44,6 +32,13 @@ class Optimizer(ABC):
         """The estimated RMS distance to the optimum, given the RMS change in each pass that took steps."""
         return estimate_distance(changes)
 
+    def saved_values(self) -> dict[str, Any]:
+        """As JSON values."""
+        return {}
+
+    def restore_values(self, values: dict[str, Any]) -> None:  # noqa: B027 (most have none)
+        """The reverse of `saved_values`."""
+
     @staticmethod
     @abstractmethod
-    def volume_count(options: Options, subsets: int, volume_size: int) -> int: ...
+    def volume_count(options: Options, volume_size: int) -> int: ...

@@ -1,9 +1,11 @@
 """The paper's eight algorithms: a subset order, a gradient memory, a voxel step and perhaps momentum."""
 
 import math
+from typing import Any
 
 from ..devices.backend import Array, TableUse
-from .optimizer import Optimizer, Options
+from ..model.options import Options
+from .optimizer import Optimizer
 from .problem import Problem, add_residuals
 from .steps import GradientStep, JensenStep, stored_backprojections
 from .subsets import visiting_order
@@ -16,9 +18,9 @@ class SubsetDescent(Optimizer):
     """
 
     @staticmethod
-    def volume_count(options: Options, subsets: int, volume_size: int) -> int:
+    def volume_count(options: Options, volume_size: int) -> int:
         recipe = options.recipe
-        stored = stored_backprojections(options, subsets, volume_size) if recipe.step == "jensen" else 0
+        stored = stored_backprojections(options, volume_size) if recipe.step == "jensen" else 0
         return 3 + (recipe.memory == "average") + recipe.momentum + stored
 
     def __init__(self, problem: Problem, options: Options) -> None:
@@ -38,7 +40,7 @@ class SubsetDescent(Optimizer):
         return self._step.chosen
 
     def run_pass(self, index: int) -> bool:
-        if index == 0 and self.options.fill_table and self.total is not None:
+        if index == 0 and self.options.table == "initial" and self.total is not None:
             add_residuals(self.problem.parts(TableUse.STORE), self.x, TableUse.STORE, self.total)
             return False
         order = visiting_order(self.options.recipe.order, self.problem.subset_count, self.options.seed, index)
@@ -56,7 +58,13 @@ class AcceleratedDescent(SubsetDescent):
     def __init__(self, problem: Problem, options: Options) -> None:
         super().__init__(problem, options)
         self.ahead, self.t = self.backend.new_volume(), 1.0
-        self.saved_volumes, self.saved_values = ("x", "ahead"), ("t",)
+        self.saved_volumes = ("x", "ahead")
+
+    def saved_values(self) -> dict[str, Any]:
+        return {"t": self.t}
+
+    def restore_values(self, values: dict[str, Any]) -> None:
+        self.t = values["t"]
 
     def run_pass(self, index: int) -> bool:
         xp = self.backend.xp

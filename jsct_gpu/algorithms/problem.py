@@ -9,6 +9,7 @@ import numpy as np
 
 from ..devices.backend import Array, Prior, RayBlock, TableUse
 from ..devices.rays import Measurements, RayStore, ResidentRays
+from ..physics.attenuation import Typical
 from ..projectors.base import Projector, System
 
 
@@ -38,9 +39,11 @@ class Part(NamedTuple):
 
 
 class Problem:
-    def __init__(self, system: System, data: Measurements, layout: Layout, prior: Prior, *, with_table: bool) -> None:
+    def __init__(
+        self, system: System, data: Measurements, layout: Layout, prior: Prior, typical: Typical, with_table: bool
+    ) -> None:
         self.system, self.backend, self.data, self.prior = system, system.backend, data, prior
-        self.with_table = with_table
+        self.typical, self.with_table = typical, with_table
         self.subset_count, self.blocks = len(layout.subsets), layout.blocks
         self._starts = [0, *accumulate(len(layout.blocks_of(views)) for views in layout.subsets)]
         self._projectors = system.projectors(self.blocks)
@@ -49,7 +52,7 @@ class Problem:
         self._sums = xp.zeros(1, np.float64)
         self.store: RayStore
         if layout.streamed:
-            from ..devices.cuda_streaming import StreamedRays
+            from ..devices.cuda.streaming import StreamedRays
 
             self.store = StreamedRays(data, self.blocks, with_table)
         else:

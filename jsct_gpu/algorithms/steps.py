@@ -5,34 +5,44 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..devices.backend import Array
+from ..devices.backend import Array, Solver
 from ..model.errors import InputError
+from ..model.options import Options
 from .lipschitz import lipschitz_bound
-from .optimizer import Options
 from .problem import Part, Problem, add_counts
 
 _MOST_STORED_BYTES = 1 << 30
+_SOLVERS = {
+    "fixed-trust-region": Solver.FIXED_TRUST_REGION,
+    "trust-region": Solver.TRUST_REGION,
+    "closed-form": Solver.CLOSED_FORM,
+}
 
 
-def shares(options: Options, subsets: int) -> int:
+def shares(options: Options) -> int:
     """Without a memory of the other subsets, a step sees one share of the data, and so one share of the penalty."""
-    return subsets if options.recipe.memory == "none" else 1
+    return options.subsets if options.recipe.memory == "none" else 1
 
 
-def stored_backprojections(options: Options, subsets: int, volume_size: int) -> int:
+def stored_backprojections(options: Options, volume_size: int) -> int:
     """OS-JS needs H^T d for each subset. Where those would take too much memory, it keeps one and redoes it."""
-    count = shares(options, subsets)
+    count = shares(options)
     return count if 4 * count * volume_size <= _MOST_STORED_BYTES else 1
+
+
+def _solver(name: str, strength: float) -> Solver:
+    """With no penalty, the fixed trust region's first bound is the closed form."""
+    return Solver.CLOSED_FORM if name == "fixed-trust-region" and strength == 0 else _SOLVERS[name]
 
 
 class JensenStep:
     def __init__(self, problem: Problem, options: Options, spare: Array) -> None:
-        self._backend, self._solver = problem.backend, options.solver
-        self._shares = shares(options, problem.subset_count)
+        self._backend, self._solver = problem.backend, _solver(options.solver, problem.prior.strength)
+        self._shares = shares(options)
         self._prior = replace(problem.prior, strength=problem.prior.strength / self._shares)
         self.z = require_rays(problem.longest_path(spare))
         self.chosen = {"longest_path": self.z}
-        count = stored_backprojections(options, problem.subset_count, self._backend.volume_size)
+        count = stored_backprojections(options, self._backend.volume_size)
         self._b = [self._backend.new_volume() for _ in range(count)]
         if count == self._shares:
             for k, parts in problem.subsets(range(problem.subset_count)):
@@ -55,7 +65,7 @@ class JensenStep:
 
 class GradientStep:
     def __init__(self, problem: Problem, options: Options, spares: list[Array]) -> None:
-        self._backend, count = problem.backend, shares(options, problem.subset_count)
+        self._backend, count = problem.backend, shares(options)
         bound = lipschitz_bound(problem, options.lipschitz, spares)
         self._lipschitz = require_rays(bound) / count
         self._prior = replace(problem.prior, strength=problem.prior.strength / count)

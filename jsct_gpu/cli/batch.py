@@ -16,7 +16,7 @@ def add_parser(subparsers: Any) -> None:
     group.add_argument("--format", metavar="EXTENSION", help="h5 (default), tif, nii, nii.gz, dcs or png")
     group.add_argument("--scheduler", metavar="ADDRESS", help="join this cluster: an address, or a scheduler file")
     group.add_argument("--workers", type=int, metavar="N", help="local workers (default: one a GPU, or one on the CPU)")
-    options.add_run_options(parser)
+    options.add_group(parser, "algorithm")
     options.add_problem_options(parser)
     scan_options.add_scan_options(parser)
     scan_options.add_output_options(parser)
@@ -26,7 +26,7 @@ def add_parser(subparsers: Any) -> None:
 def run(args: argparse.Namespace) -> int:
     from ..cluster import Outcome, batch
     from ..cluster.batches import find_scans
-    from ..io.text import printable
+    from ..files.text import printable
 
     scans = find_scans(args.inputs)
     outcomes: list[Outcome] = []
@@ -51,7 +51,7 @@ def run(args: argparse.Namespace) -> int:
             output_options=scan_options.output_options(args),
             callback=report,
             **options.given(args, "format", "scheduler", "workers"),
-            **options.run_options(args),
+            **options.group_options(args, "algorithm"),
             **options.problem_options(args),
         )
     print(summary)

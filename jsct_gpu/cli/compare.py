@@ -24,10 +24,10 @@ def add_parser(subparsers: Any) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from ..comparison import compare
+    from ..engine.comparison import compare
+    from ..files.atomic import check_output
+    from ..files.text import printable
     from ..io import load_scan
-    from ..io.atomic import check_output
-    from ..io.text import printable
 
     reading, grid = scan_options.scan_options(args), options.GridRequest.from_flags(args)
     settings = options.given(args, "subsets", "passes", "optimum_passes") | options.problem_options(args)

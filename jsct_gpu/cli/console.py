@@ -19,7 +19,7 @@ _SECONDS_BETWEEN_FRAMES = 0.1
 
 def say(message: str) -> None:
     """Prints a line without breaking a progress bar."""
-    from ..io.text import printable
+    from ..files.text import printable
 
     tqdm.write("jsct: " + "\n".join(map(printable, message.split("\n"))), file=sys.stderr)
 

@@ -17,17 +17,17 @@ def add_parser(subparsers: Any) -> None:
     parser = options.add_command(subparsers, "demo", "simulate a bag, reconstruct it and draw it beside the truth")
     options.add_output(parser, "DIR", "the folder for scan.h5, result.h5 and slices.png (default: demo)", "demo")
     parser.add_argument("--passes", type=int, default=_PASSES, metavar="N", help=f"of vr-js (default: {_PASSES})")
-    options.add_device(parser)
+    options.add_flag(parser, "device")
     add_bag_options(parser)
     parser.set_defaults(run=run)
 
 
 def run(args: argparse.Namespace) -> None:
-    from ..io.atomic import check_output
-    from ..io.picture import save_slices
-    from ..io.text import printable
-    from ..reconstruction import reconstruct
+    from ..engine.reconstruction import reconstruct
+    from ..files.atomic import check_output
+    from ..files.text import printable
     from ..simulate import WATER, simulate_bag
+    from ..writers.picture import save_slices
 
     scan_path, result_path, picture_path = (args.output / name for name in ("scan.h5", "result.h5", "slices.png"))
     options.make_folder(args.output)

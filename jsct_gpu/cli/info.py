@@ -28,11 +28,11 @@ def add_parser(subparsers: Any) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
+    from ..files.atomic import check_output, extension
     from ..io import load_result
-    from ..io.atomic import check_output, extension
-    from ..io.result_hdf5 import is_result
-    from ..io.scan_picture import save_scan_picture
-    from ..io.scans import read_scan
+    from ..preparation.loading import read_scan
+    from ..readers.result_hdf5 import is_result
+    from ..writers.scan_picture import save_scan_picture
 
     reading = scan_options.scan_options(args)
     if args.output:
@@ -56,13 +56,13 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _tell(topic: str, text: str) -> None:
-    from ..io.text import printable
+    from ..files.text import printable
 
     print(f"{printable(topic) + ':':<15} {printable(text)}", flush=True)
 
 
 def _tell_of_geometry(geometry: Geometry) -> None:
-    from ..io.detector import gantry_angles
+    from ..model.detector import gantry_angles
 
     source, center, column, row = triples(geometry)
     rows, columns = geometry.detector_shape
@@ -103,7 +103,7 @@ def _tell_of_rays(scan: Scan) -> None:
 
 
 def _tell_of_job(scan: Scan) -> None:
-    from ..reconstruction import plan_memory
+    from ..engine.reconstruction import plan_memory
 
     held = sum(array.nbytes for array in (scan.counts, scan.blank, scan.mask) if array is not None)
     try:

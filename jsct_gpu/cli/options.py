@@ -7,17 +7,19 @@ from typing import Any
 
 import numpy as np
 
-from ..algorithms.catalog import ALGORITHMS
 from ..model import checks
 from ..model.coverage import default_grid
 from ..model.errors import InputError
 from ..model.geometry import Geometry
 from ..model.grid import Grid
+from ..model.options import DECLARED
 from ..model.penalty import Penalty
 
-# A flag that is not given is not passed on, so that every default is stated once, in `reconstruct`.
-_PASSED_ON = ("smoothing", "device", "projector", "seed", "solver", "table", "lipschitz", "pad")
-_RUN = ("algorithm", "subsets", "passes", "tolerance", "track_objective")
+_TITLES = {
+    "grid": "grid (one value, or three as Z Y X; default: the scanned region)",
+    "penalty": "penalty (default: from the data)",
+}
+_PROBLEM = ("grid", "penalty", "engine")  # the groups of flags that say what is solved, and on what
 
 
 def add_command(subparsers: Any, name: str, summary: str) -> argparse.ArgumentParser:
@@ -32,61 +34,59 @@ def add_output(parser: argparse.ArgumentParser, metavar: str, meaning: str, defa
     parser.add_argument("-q", "--quiet", action="store_true", help="show no progress or notes, only warnings")
 
 
-def add_device(parser: Any) -> None:
-    parser.add_argument("--device", help="auto (default), cpu, cuda or cuda:N")
+def add_flag(parser: Any, name: str) -> None:
+    """An option of `reconstruct`. A flag that is not given is None and is not passed on, so it needs no default."""
+    declared, spelling = DECLARED[name], "--" + name.replace("_", "-")
+    flag = declared.flag
+    assert flag is not None
+    if flag.parse is bool:
+        action = "store_true" if declared.default is False else argparse.BooleanOptionalAction
+        parser.add_argument(spelling, action=action, default=None, help=flag.help)
+    else:
+        parser.add_argument(spelling, type=flag.parse, metavar=flag.metavar, choices=flag.choices, help=flag.help)
 
 
-def add_run_options(parser: argparse.ArgumentParser) -> None:
-    group = parser.add_argument_group("algorithm")
-    group.add_argument("--algorithm", metavar="NAME", help=f"{', '.join(ALGORITHMS)} (default: sa-js)")
-    group.add_argument("--subsets", type=int, metavar="N", help="subsets of the views (default: from the data)")
-    group.add_argument("--passes", type=int, metavar="N", help="effective data passes (default: until converged)")
-    group.add_argument("--tolerance", type=float, help="stop at this estimated relative distance from the optimum")
-    group.add_argument("--track-objective", action="store_true", default=None, help="record it after each pass")
+def add_group(parser: argparse.ArgumentParser, group: str) -> Any:
+    added = parser.add_argument_group(_TITLES.get(group, group))
+    for name in _names_in(group):
+        add_flag(added, name)
+    return added
 
 
 def add_problem_options(parser: argparse.ArgumentParser) -> None:
-    grid = parser.add_argument_group("grid (one value, or three as Z Y X; default: the scanned region)")
+    grid, penalty, _ = (add_group(parser, group) for group in _PROBLEM)
     grid.add_argument("--shape", nargs="+", metavar="N", help="voxels along each axis")
     grid.add_argument("--voxel-size", nargs="+", metavar="MM", help="edges of a voxel")
     grid.add_argument("--grid-center", nargs="+", type=float, metavar="MM", help="position of the grid's centre")
-    grid.add_argument(
-        "--pad",
-        action=argparse.BooleanOptionalAction,
-        help="work on a larger grid wherever the object may reach past this one, or never (default: from the data)",
-    )
-    penalty = parser.add_argument_group("penalty (default: from the data)")
-    penalty.add_argument("--smoothing", type=float, metavar="FACTOR", help="above 1 is smoother, below 1 sharper")
     penalty.add_argument("--strength", type=float, metavar="LAMBDA", help="the penalty's weight; 0 for none")
     penalty.add_argument("--delta", type=float, help="the difference in 1/mm above which edges are kept")
     penalty.add_argument("--neighbors", type=int, metavar="{6,26}", help="neighbours of a voxel (default: 6)")
-    engine = parser.add_argument_group("engine")
-    add_device(engine)
-    engine.add_argument("--projector", choices=("auto", "astra", "native"), help="default: auto")
-    engine.add_argument("--initial", metavar="START", help="auto, a value in 1/mm, or a result (.h5) or .npy file")
-    engine.add_argument("--seed", type=int, help="for the order of the subsets (default: 0)")
-    engine.add_argument("--solver", metavar="NAME", help="fixed-trust-region (default), trust-region or closed-form")
-    engine.add_argument("--table", choices=("data", "initial"), help="where sa-js and osa-js start their table")
-    engine.add_argument("--lipschitz", choices=("power", "scaled"), help="how gradient descent finds its step")
 
 
 def given(args: argparse.Namespace, *names: str) -> dict[str, Any]:
     return {name: value for name in names if (value := getattr(args, name)) is not None}
 
 
-def run_options(args: argparse.Namespace) -> dict[str, Any]:
-    if args.algorithm is not None:
-        checks.one_of("--algorithm", args.algorithm, ALGORITHMS)
-    return given(args, *_RUN)
+def group_options(args: argparse.Namespace, *groups: str) -> dict[str, Any]:
+    """Checked at once, so that a mistake costs no reading of a scan."""
+    options = given(args, *_names_in(*groups))
+    for name, value in options.items():
+        if check := DECLARED[name].check:
+            check("--" + name.replace("_", "-"), value)
+    return options
 
 
 def problem_options(args: argparse.Namespace) -> dict[str, Any]:
-    options = given(args, *_PASSED_ON)
+    options = group_options(args, *_PROBLEM)
     if penalty := given(args, "strength", "delta", "neighbors"):
         options["penalty"] = Penalty(**penalty)
     if args.initial is not None:
         options["initial"] = _read_volume(Path(args.initial)) if initial_files(args) else _number_or_auto(args.initial)
     return options
+
+
+def _names_in(*groups: str) -> list[str]:
+    return [name for name, declared in DECLARED.items() if declared.flag and declared.flag.group in groups]
 
 
 def initial_files(args: argparse.Namespace) -> list[Path]:
@@ -147,8 +147,8 @@ def _number_or_auto(text: str) -> float | str | None:
 
 
 def _read_volume(path: Path) -> np.ndarray:
+    from ..files.text import reading
     from ..io import load_result
-    from ..io.text import reading
 
     if not path.is_file():
         raise InputError(f"--initial is {str(path)!r}; expected auto, a number, or a result or .npy file that exists")

@@ -15,33 +15,33 @@ def add_parser(subparsers: Any) -> None:
     parser = options.add_command(subparsers, "reconstruct", "reconstruct a scan")
     parser.add_argument("scan", type=Path, metavar="SCAN", help="a scan file, or a folder of images")
     options.add_output(parser, "FILE", "the volume, as .h5, .tif, .nii, .nii.gz, .dcs or .png")
-    options.add_run_options(parser)
+    options.add_group(parser, "algorithm")
     options.add_problem_options(parser)
-    group = parser.add_argument_group("checkpoints")
-    group.add_argument("--checkpoint", type=Path, metavar="FILE", help="save the run here; resume if it exists")
-    group.add_argument("--checkpoint-every", type=int, metavar="PASSES", help="default: 1")
+    options.add_group(parser, "checkpoints")
     scan_options.add_scan_options(parser)
     scan_options.add_output_options(parser)
     parser.set_defaults(run=run)
 
 
 def run(args: argparse.Namespace) -> None:
+    from ..engine.reconstruction import reconstruct
+    from ..files.text import printable
     from ..io import check_result_output, load_scan
-    from ..io.text import printable
-    from ..reconstruction import reconstruct
 
     reading, writing = scan_options.scan_options(args), scan_options.output_options(args)
     inputs = [*scan_options.input_files(args.scan, reading), *options.initial_files(args)]
     check_result_output(args.output, overwrite=args.overwrite, inputs=inputs, **writing)
     grid = options.GridRequest.from_flags(args)
-    settings = options.run_options(args) | options.problem_options(args) | _checkpoint_options(args, inputs)
+    settings = (
+        options.group_options(args, "algorithm") | options.problem_options(args) | _checkpoint_options(args, inputs)
+    )
     scan = load_scan(args.scan, **reading)
     log.info("read %d views of %d x %d; setting up (the first run also compiles the kernels)", *scan.geometry.shape)
     try:
         with ProgressBar("passes") as bar:
             result = reconstruct(scan, grid(scan.geometry), callback=bar.show_pass, **settings)
     except KeyboardInterrupt:
-        if args.checkpoint and args.checkpoint.exists():
+        if args.checkpoint and os.path.exists(args.checkpoint):
             say(f"the run is saved in {printable(args.checkpoint)}; the same command resumes it")
         raise
     result.save(args.output, overwrite=args.overwrite, **writing)
@@ -59,7 +59,7 @@ def describe(result: Result) -> str:
 
 
 def _checkpoint_options(args: argparse.Namespace, inputs: list[Any]) -> dict[str, Any]:
-    from ..io.atomic import check_output
+    from ..files.atomic import check_output
 
     if args.checkpoint is None:
         if args.checkpoint_every is not None:
@@ -68,4 +68,4 @@ def _checkpoint_options(args: argparse.Namespace, inputs: list[Any]) -> dict[str
     if os.path.realpath(args.checkpoint) == os.path.realpath(args.output):
         raise InputError("--checkpoint and -o name the same file. Give the checkpoint a name of its own")
     check_output(args.checkpoint, overwrite=True, inputs=inputs)
-    return options.given(args, "checkpoint", "checkpoint_every")
+    return options.group_options(args, "checkpoints")

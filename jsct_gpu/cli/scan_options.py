@@ -4,6 +4,8 @@ import argparse
 from pathlib import Path
 from typing import Any
 
+from .options import given
+
 _READING = (
     *("geometry", "center", "pixel_size", "angles", "angle_unit", "angle_entries"),
     *("data", "axes", "flats", "darks", "blank", "mask", "line_integrals", "bin", "views", "rows"),
@@ -41,14 +43,14 @@ def add_scan_options(parser: argparse.ArgumentParser) -> None:
 
 def scan_options(args: argparse.Namespace) -> dict[str, Any]:
     """The arguments of `load_scan`, which reads numbers and ranges from text itself."""
-    return _given(args, _READING)
+    return given(args, *_READING)
 
 
 def input_files(scan: Path, options: dict[str, Any]) -> list[Path]:
     """Every file and folder that reading `scan` with these options draws on."""
-    from ..io import scans
+    from ..preparation import loading
 
-    return scans.input_files(scan, options)
+    return loading.input_files(scan, options)
 
 
 def add_output_options(parser: argparse.ArgumentParser) -> None:
@@ -58,8 +60,4 @@ def add_output_options(parser: argparse.ArgumentParser) -> None:
 
 
 def output_options(args: argparse.Namespace) -> dict[str, Any]:
-    return _given(args, _WRITING)
-
-
-def _given(args: argparse.Namespace, names: tuple[str, ...]) -> dict[str, Any]:
-    return {name: value for name in names if (value := getattr(args, name)) is not None}
+    return given(args, *_WRITING)

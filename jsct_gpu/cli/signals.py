@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from ..interrupts import ECHO_SECONDS
+from ..engine.interrupts import ECHO_SECONDS
 
 
 @contextmanager

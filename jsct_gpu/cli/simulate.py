@@ -31,9 +31,9 @@ def bag_options(args: argparse.Namespace) -> dict[str, Any]:
 
 
 def run(args: argparse.Namespace) -> None:
+    from ..files.atomic import check_output
+    from ..files.text import printable
     from ..io import check_result_output
-    from ..io.atomic import check_output
-    from ..io.text import printable
     from ..simulate import simulate_bag
 
     check_output(args.output, overwrite=args.overwrite)

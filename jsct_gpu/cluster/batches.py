@@ -9,18 +9,18 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
+from ..files.atomic import extension
+from ..files.text import PathLike, as_path, printable
 from ..io import check_result_output, load_scan
-from ..io.atomic import extension
-from ..io.scans import input_files
-from ..io.sources import files_behind
-from ..io.text import PathLike, as_path, printable
 from ..model import checks
 from ..model.errors import InputError, JsctError
 from ..model.geometry import Geometry
 from ..model.grid import Grid
-from ..reconstruction import reconstruct
+from ..model.options import DECLARED
+from ..preparation.loading import input_files
+from ..readers.sources import files_behind
 from .outcomes import BatchSummary, Outcome
-from .worker import Job, Recipe
+from .worker import Bag, SharedSettings
 
 _HDF5 = (".h5", ".hdf5", ".hdf", ".nx", ".nxs")
 _IMAGES = (".tif", ".tiff", ".png")
@@ -59,8 +59,8 @@ def batch(
     start = time.monotonic()
     _check_settings(scheduler, workers, device, options)
     reading = _reading_options(scan_options or {})
-    recipe = Recipe(grid, reading, dict(output_options or {}), options, checks.flag("overwrite", overwrite))
-    jobs = _jobs(inputs, as_path("output", output), format, recipe)
+    shared = SharedSettings(grid, reading, dict(output_options or {}), options, checks.flag("overwrite", overwrite))
+    jobs = _jobs(inputs, as_path("output", output), format, shared)
     outcomes: dict[Path, Outcome] = {}
 
     def record(outcome: Outcome) -> None:
@@ -69,15 +69,15 @@ def batch(
             callback(outcome)
 
     for job in jobs:
-        if settled := _settle_here(job, recipe):
+        if settled := _settle_here(job, shared):
             record(settled)
     if left := [job for job in jobs if job.output not in outcomes]:
         from .connection import joined_cluster, local_cluster
 
         if scheduler is None:
-            cluster = local_cluster(recipe, device, workers and int(workers), len(left))
+            cluster = local_cluster(shared, device, workers and int(workers), len(left))
         else:
-            cluster = joined_cluster(recipe, device, scheduler)
+            cluster = joined_cluster(shared, device, scheduler)
         with cluster as dispatcher:
             for outcome in dispatcher.run(left):
                 record(outcome)
@@ -103,7 +103,7 @@ def _check_settings(scheduler: Any, workers: int | None, device: str, options: d
     if not isinstance(device, str) or not re.fullmatch(r"auto|cpu|cuda(:[0-9]+)?", device):
         raise InputError(f"device is {device!r}; expected auto, cpu, cuda or cuda:N")
     # All bags would share one checkpoint file. A batch resumes by skipping what is finished.
-    allowed = inspect.signature(reconstruct).parameters.keys() - {"scan", "checkpoint", "checkpoint_every"}
+    allowed = DECLARED.keys() - {"checkpoint", "checkpoint_every"}
     for name in options:
         checks.one_of("the option", name, sorted(allowed))
 
@@ -119,7 +119,7 @@ def _reading_options(options: Mapping[str, Any]) -> dict[str, Any]:
     return checked
 
 
-def _jobs(inputs: PathLike | Iterable[PathLike], folder: Path, format: str, recipe: Recipe) -> list[Job]:
+def _jobs(inputs: PathLike | Iterable[PathLike], folder: Path, format: str, shared: SharedSettings) -> list[Bag]:
     sources = find_scans(inputs)
     if not sources:
         raise InputError("inputs is empty; expected at least one scan")
@@ -131,40 +131,40 @@ def _jobs(inputs: PathLike | Iterable[PathLike], folder: Path, format: str, reci
         raise InputError(f"cannot make the output folder {printable(folder)}: {error.strerror}") from None
     folder, ending = Path(os.path.abspath(folder)), "." + format.lstrip(".")
     image_folders = [source for source in sources if source.is_dir()]
-    check_result_output(folder / f"any{ending}", overwrite=True, inputs=image_folders, **recipe.output_options)
+    check_result_output(folder / f"any{ending}", overwrite=True, inputs=image_folders, **shared.output_options)
 
-    jobs: dict[str, Job] = {}
+    jobs: dict[str, Bag] = {}
     for source in sources:
         stem = source.name if source.is_dir() else source.name[: len(source.name) - len(extension(source))]
-        job = Job(source, folder / (stem + ending))
+        job = Bag(source, folder / (stem + ending))
         # Some file systems ignore case.
         if (other := jobs.setdefault(stem.casefold(), job)) is not job:
             raise InputError(
                 f"{printable(other.input)} and {printable(source)} would both be written to {printable(job.output)}. "
                 "Rename one, or run them in two batches with different output folders"
             )
-    _protect_inputs(list(jobs.values()), recipe)
+    _protect_inputs(list(jobs.values()), shared)
     return list(jobs.values())
 
 
-def _protect_inputs(jobs: list[Job], recipe: Recipe) -> None:
+def _protect_inputs(jobs: list[Bag], shared: SharedSettings) -> None:
     """One bag's output must not be any bag's input, nor a file that one links to."""
     inputs = [job.input for job in jobs]
     if any(os.path.exists(job.output) for job in jobs):  # only then is it worth opening every scan
-        inputs += [*files_behind(inputs), *input_files(inputs[0], recipe.scan_options)]
+        inputs += [*files_behind(inputs), *input_files(inputs[0], shared.scan_options)]
     protected = set(map(os.path.realpath, inputs))
     for job in jobs:
         if os.path.realpath(job.output) in protected:
             raise InputError(f"the output {printable(job.output)} is an input. Choose another output folder")
 
 
-def _settle_here(job: Job, recipe: Recipe) -> Outcome | None:
+def _settle_here(job: Bag, shared: SharedSettings) -> Outcome | None:
     """The outcome of a job that needs no worker."""
     # Outputs appear whole or not at all, so one that exists is finished.
-    if not recipe.overwrite and os.path.isfile(job.output) and os.path.getsize(job.output):
+    if not shared.overwrite and os.path.isfile(job.output) and os.path.getsize(job.output):
         return job.outcome("skipped")
     try:
-        check_result_output(job.output, overwrite=recipe.overwrite, inputs=[job.input], **recipe.output_options)
+        check_result_output(job.output, overwrite=shared.overwrite, inputs=[job.input], **shared.output_options)
     except InputError as error:
         return job.outcome("failed", error=str(error))
     return None

@@ -16,7 +16,7 @@ from ..model import checks
 from ..model.errors import DeviceError, InputError
 from . import worker
 from .dispatch import Dispatcher
-from .worker import Recipe
+from .worker import SharedSettings
 
 _log = logging.getLogger("jsct_gpu")
 _LOOPBACK = "127.0.0.1"
@@ -25,7 +25,7 @@ _RESTART_SECONDS = 120
 
 
 @contextmanager
-def local_cluster(recipe: Recipe, device: str, workers: int | None, bags: int) -> Iterator[Dispatcher]:
+def local_cluster(shared: SharedSettings, device: str, workers: int | None, bags: int) -> Iterator[Dispatcher]:
     """A process for each GPU, or processes that share the CPU's threads. Only this machine can reach them."""
     devices = local_devices(device, workers)[:bags]
     _log.info("starting a worker on each of: %s", ", ".join(devices))
@@ -45,15 +45,15 @@ def local_cluster(recipe: Recipe, device: str, workers: int | None, bags: int) -
         )
     with cluster, Client(cluster, set_as_default=False) as client:
         # Workers are named 0, 1, ..., and one that is restarted keeps its name.
-        yield Dispatcher(client, replace(recipe, threads=threads), devices.__getitem__, _RESTART_SECONDS)
+        yield Dispatcher(client, replace(shared, threads=threads), devices.__getitem__, _RESTART_SECONDS)
 
 
 @contextmanager
-def joined_cluster(recipe: Recipe, device: str, scheduler: Any) -> Iterator[Dispatcher]:
+def joined_cluster(shared: SharedSettings, device: str, scheduler: Any) -> Iterator[Dispatcher]:
     """Someone else's cluster, which is left running. Its workers may be queued for long, so there is no time limit."""
     client = scheduler if isinstance(scheduler, Client) else _connect(scheduler)
     try:
-        yield Dispatcher(client, recipe, lambda name: device, math.inf)
+        yield Dispatcher(client, shared, lambda name: device, math.inf)
     finally:
         if client is not scheduler:
             client.close()

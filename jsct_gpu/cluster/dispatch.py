@@ -15,7 +15,7 @@ from typing import Any
 from distributed import KilledWorker
 
 from .outcomes import Outcome
-from .worker import Job, Recipe, run_job
+from .worker import Bag, SharedSettings, run_job
 
 _log = logging.getLogger("jsct_gpu")
 _MOST_DEATHS = 3
@@ -25,22 +25,22 @@ _POLL_SECONDS = 0.25
 @dataclass
 class _Running:
     future: Any
-    job: Job
-    following: Job | None
+    job: Bag
+    following: Bag | None
 
 
 class Dispatcher:
     """`device_of` gives a worker's device from its name. With no worker for `patience` seconds, the rest fails."""
 
-    def __init__(self, client: Any, recipe: Recipe, device_of: Callable[[Any], str], patience: float) -> None:
-        self._client, self._recipe, self._device_of, self._patience = client, recipe, device_of, patience
-        self._queue: deque[Job] = deque()
+    def __init__(self, client: Any, shared: SharedSettings, device_of: Callable[[Any], str], patience: float) -> None:
+        self._client, self._shared, self._device_of, self._patience = client, shared, device_of, patience
+        self._queue: deque[Bag] = deque()
         self._running: dict[str, _Running] = {}
-        self._reserved: dict[str, Job] = {}  # by the address of the worker that reads it ahead
+        self._reserved: dict[str, Bag] = {}  # by the address of the worker that reads it ahead
         self._empty_since: float | None = None
         self._news = threading.Event()
 
-    def run(self, jobs: list[Job]) -> Iterator[Outcome]:
+    def run(self, jobs: list[Bag]) -> Iterator[Outcome]:
         """Yields one outcome for each job, as they finish."""
         self._queue.extend(jobs)
         try:
@@ -120,7 +120,7 @@ class Dispatcher:
             following = None
             if self._queue and not job.deaths and not self._queue[0].deaths:
                 following = self._reserved[address] = self._queue.popleft()
-            arguments = job, following, self._recipe, self._device_of(workers[address])
+            arguments = job, following, self._shared, self._device_of(workers[address])
             future = self._client.submit(run_job, *arguments, workers=[address], pure=False)
             future.add_done_callback(lambda _: self._news.set())
             self._running[address] = _Running(future, job, following)

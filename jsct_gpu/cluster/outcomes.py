@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from pathlib import Path
 
-from ..io.text import printable
+from ..files.text import printable
 
 
 @dataclass(frozen=True, kw_only=True)

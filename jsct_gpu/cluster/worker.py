@@ -13,19 +13,19 @@ from typing import Any
 
 import numba
 
+from ..engine.reconstruction import reconstruct
 from ..io import check_result_output, load_scan
 from ..model.errors import JsctError, JsctWarning
 from ..model.geometry import Geometry
 from ..model.grid import Grid
 from ..model.scan import Scan
-from ..reconstruction import reconstruct
 from .outcomes import Outcome
 
 _READER = "jsct-read-ahead"
 
 
 @dataclass(frozen=True)
-class Recipe:
+class SharedSettings:
     """What all bags of a batch share."""
 
     grid: Grid | Callable[[Geometry], Grid | None] | None
@@ -37,7 +37,7 @@ class Recipe:
 
 
 @dataclass
-class Job:
+class Bag:
     input: Path
     output: Path
     deaths: int = 0  # of workers that were running it or reading it
@@ -62,7 +62,7 @@ def dask_teardown(worker: object) -> None:
     _closing.set()
 
 
-def run_job(job: Job, following: Job | None, recipe: Recipe, device: str) -> Outcome:
+def run_job(job: Bag, following: Bag | None, shared: SharedSettings, device: str) -> Outcome:
     """Reconstructs `job`, and keeps the scan of `following` for the next call. A bad bag gives a failed outcome."""
     with _one_bag_at_a_time, warnings.catch_warnings(action="always", category=JsctWarning):
         start = time.monotonic()
@@ -73,30 +73,30 @@ def run_job(job: Job, following: Job | None, recipe: Recipe, device: str) -> Out
         with ThreadPoolExecutor(1, thread_name_prefix=_READER) as reader:
             try:
                 # A worker that died may have written the output without reporting it.
-                overwrite = recipe.overwrite or job.deaths > 0
-                check_result_output(job.output, overwrite=overwrite, **recipe.output_options)
+                overwrite = shared.overwrite or job.deaths > 0
+                check_result_output(job.output, overwrite=overwrite, **shared.output_options)
                 # A failed read is tried again, since memory is less tight now.
                 ready = reading is not None and reading.exception() is None
-                scan = reading.result() if reading and ready else load_scan(job.input, **recipe.scan_options)
+                scan = reading.result() if reading and ready else load_scan(job.input, **shared.scan_options)
                 if following is not None:
-                    future = reader.submit(load_scan, following.input, **recipe.scan_options)
+                    future = reader.submit(load_scan, following.input, **shared.scan_options)
                     _read_ahead[following.token] = future, following_notes
-                status, facts = "done", {"device": _reconstruct(scan, job.output, recipe, device, overwrite)}
+                status, facts = "done", {"device": _reconstruct(scan, job.output, shared, device, overwrite)}
             except Exception as error:
                 cause = str(error) if isinstance(error, JsctError) else f"{type(error).__name__}: {error}"
                 status, facts = "failed", {"error": cause}
         return job.outcome(status, seconds=time.monotonic() - start, warnings=tuple(dict.fromkeys(notes)), **facts)
 
 
-def _reconstruct(scan: Scan, output: Path, recipe: Recipe, device: str, overwrite: bool) -> str:
+def _reconstruct(scan: Scan, output: Path, shared: SharedSettings, device: str, overwrite: bool) -> str:
     """Returns the device that was used."""
-    if recipe.threads:
-        numba.set_num_threads(recipe.threads)
-    grid = recipe.grid(scan.geometry) if callable(recipe.grid) else recipe.grid
-    result = reconstruct(scan, grid, device=device, callback=lambda _: _closing.is_set(), **recipe.options)
+    if shared.threads:
+        numba.set_num_threads(shared.threads)
+    grid = shared.grid(scan.geometry) if callable(shared.grid) else shared.grid
+    result = reconstruct(scan, grid, device=device, callback=lambda _: _closing.is_set(), **shared.options)
     if result.status == "stopped":
         raise JsctError("its worker was shut down. Run the batch again")
-    result.save(output, overwrite=overwrite, **recipe.output_options)
+    result.save(output, overwrite=overwrite, **shared.output_options)
     return result.settings["device"]
 
 

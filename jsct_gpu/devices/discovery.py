@@ -28,7 +28,7 @@ class CudaInfo:
 
 
 def cpu_threads() -> int:
-    from .cpu_runtime import thread_count
+    from .cpu.runtime import thread_count
 
     return thread_count()
 
@@ -92,11 +92,11 @@ def open_backend(device: str, grid: Grid, *, preferred_index: int | None = None,
         raise DeviceError(f"device is {device!r}, but CUDA is unusable: {problem}. Or use the device cpu")
     backend: Backend
     if problem or device == "cpu":
-        from .cpu import CpuBackend
+        from .cpu.backend import CpuBackend
 
         backend = CpuBackend(grid)
     else:
-        from .cuda import CudaBackend
+        from .cuda.backend import CudaBackend
 
         backend = CudaBackend(grid, int(match[1]) if match[1] else preferred_index)
     if device == "auto" and announce:

@@ -24,12 +24,12 @@ def open_system(kind: Any, geometry: Geometry, backend: Backend, *, announce: bo
     if backend.name == "cpu":
         if kind == "astra":
             raise DeviceError("projector is 'astra', but ASTRA projects volumes only on CUDA. On the CPU, use native")
-        from .native_cpu import NativeCpuSystem
+        from .cpu.native import NativeCpuSystem
 
         return NativeCpuSystem(geometry, backend)
 
-    from .astra import AstraSystem, astra_limit
-    from .native_cuda import NativeCudaSystem
+    from .cuda.astra import AstraSystem, astra_limit
+    from .cuda.native import NativeCudaSystem
 
     if kind == "native" or (kind == "auto" and geometry.detector_radius is None):
         return NativeCudaSystem(geometry, backend)

@@ -6,8 +6,8 @@ import scipy.sparse
 import scipy.sparse.linalg
 
 import jsct_gpu as jsct
-from jsct_gpu.algorithms.job import Job, Request
 from jsct_gpu.algorithms.subsets import visiting_order
+from jsct_gpu.engine.job import Job
 from tests.reference import Reference
 from tests.scanners import distance
 
@@ -117,10 +117,10 @@ def test_sa_js_reaches_the_optimum_where_os_js_stalls(small):
 
 def test_the_running_sum_holds_after_ten_thousand_updates(small, device):
     penalty = PENALTIES["mild"]
-    request = Request(algorithm="sa-js", subsets=64, device=device, projector="native", penalty=penalty, pad=False)
-    job = Job(small.scan, small.grid, request)
+    options = {"subsets": 64, "passes": 157, "device": device, "projector": "native", "penalty": penalty, "pad": False}
+    job = Job(small.scan, small.grid, options)
     with job.system.backend.active():
-        run = job.start(False)
+        run = job.start()
         for _ in range(157):
             run.advance()
         table = np.empty(small.scan.counts.shape)

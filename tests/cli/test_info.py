@@ -4,7 +4,7 @@ from PIL import Image
 
 from jsct_gpu import Geometry, Grid, Result, Scan
 from tests.cli.running import jsct
-from tests.io.scanning import BLANK, COUNTS, FLAT, FRAMES, write_exchange, write_folder
+from tests.scanning import BLANK, COUNTS, FLAT, FRAMES, write_exchange, write_folder
 
 
 @pytest.fixture

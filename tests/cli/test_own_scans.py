@@ -12,9 +12,9 @@ import tifffile
 from scipy.ndimage import gaussian_filter
 
 from jsct_gpu import Geometry, Scan, load_result, load_scan
-from jsct_gpu.io.detector import axis_column
+from jsct_gpu.model.detector import axis_column
 from tests.cli.running import jsct
-from tests.io.scanning import BALLS, STACK, ignoring_warnings, integrals, write_folder, write_nexus
+from tests.scanning import BALLS, STACK, ignoring_warnings, integrals, write_folder, write_nexus
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 

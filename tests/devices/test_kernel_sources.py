@@ -2,9 +2,9 @@
 
 import pytest
 
-from jsct_gpu.devices import cuda_kernels
+from jsct_gpu.devices.cuda import kernels
 
-SOURCES = sorted(path.stem for path in cuda_kernels.FOLDER.glob("*.cu"))
+SOURCES = sorted(path.stem for path in kernels.FOLDER.glob("*.cu"))
 
 
 @pytest.mark.parametrize("neighbors", [6, 26])
@@ -12,9 +12,9 @@ SOURCES = sorted(path.stem for path in cuda_kernels.FOLDER.glob("*.cu"))
 def test_compiles_to_machine_code(name, neighbors):
     pytest.importorskip("nvidia.cuda_nvrtc", reason="NVRTC's wheel is not installed")
     nvrtc = pytest.importorskip("cupy_backends.cuda.libs.nvrtc")
-    program = nvrtc.createProgram(cuda_kernels.source(name, neighbors), f"{name}.cu", [], [])
+    program = nvrtc.createProgram(kernels.source(name, neighbors), f"{name}.cu", [], [])
     try:
-        nvrtc.compileProgram(program, [*cuda_kernels.OPTIONS, "--gpu-architecture=sm_80"])
+        nvrtc.compileProgram(program, [*kernels.OPTIONS, "--gpu-architecture=sm_80"])
     except nvrtc.NVRTCError:
         pytest.fail(nvrtc.getProgramLog(program))
     assert nvrtc.getCUBIN(program).startswith(b"\x7fELF")

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from jsct_gpu import InputError, JsctWarning, Scan
-from tests.io.scanning import BLANK, COUNTS, GEOMETRY, integrals
+from tests.scanning import BLANK, COUNTS, GEOMETRY, integrals
 
 pytestmark = pytest.mark.filterwarnings("error::jsct_gpu.JsctWarning")
 INTEGRALS = integrals(GEOMETRY)

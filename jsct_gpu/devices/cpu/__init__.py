@@ -1,0 +1,1 @@
+"""The CPU's backend, in Numba."""

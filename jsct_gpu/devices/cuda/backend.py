@@ -1,0 +1,176 @@
+"""The CUDA backend. Its volumes are (z, y, x), as ASTRA wants them, and its work goes to the caller's stream."""
+
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from functools import cached_property, lru_cache
+from typing import Any
+
+import cupy
+import numpy as np
+
+from ...model import checks
+from ...model.errors import DeviceError, MemoryLimitError
+from ...model.grid import Grid
+from ...model.penalty import neighborhood
+from ..backend import Array, Backend, MomentumVolumes, Prior, Solver
+from .kernels import THREADS, address, kernel
+from .rays import CudaRayWork
+
+_MOST_SUM_BLOCKS = 1024
+_STENCIL = np.dtype([("shape", np.int32, 3), ("weights", np.float32, 8)])
+_SOLVERS = {
+    Solver.CLOSED_FORM: ("jensen", "closed_form_step"),
+    Solver.FIXED_TRUST_REGION: ("jensen", "fixed_region_step"),
+    Solver.TRUST_REGION: ("trust_region", "trust_region_step"),
+}
+
+
+@lru_cache(maxsize=8)
+def _stencil(grid: Grid, neighbors: int, strength: float) -> np.ndarray:
+    """The Stencil of kernels/stencil.cuh, to be passed by value."""
+    offsets, weights = neighborhood(grid, neighbors)
+    by_axes = np.zeros(8)
+    by_axes[np.abs(offsets) @ [4, 2, 1]] = strength * weights
+    return np.array([(grid.shape[::-1], by_axes)], _STENCIL)
+
+
+class CudaBackend(CudaRayWork):
+    xp = cupy
+
+    def __init__(self, grid: Grid, index: int | None) -> None:
+        count = cupy.cuda.runtime.getDeviceCount()
+        if index is not None and index >= count:
+            raise DeviceError(f"device is 'cuda:{index}', but the GPUs here are numbered 0 to {count - 1}")
+        self.device = cupy.cuda.Device(index)
+        self.name, self.grid, self.volume_size = f"cuda:{self.device.id}", grid, grid.size
+        self._voxel_blocks = grid.shape[0] * -(-grid.shape[1] * grid.shape[2] // THREADS)
+        self._sum_blocks = min(-(-grid.size // (4 * THREADS)), _MOST_SUM_BLOCKS)
+        self.scratch_bytes = 8 * (2 + 2 * self._sum_blocks)
+        self._callers_allocator: Any = None
+        self._idle: Any = None
+
+    def on_grid(self, grid: Grid) -> Backend:
+        return CudaBackend(grid, self.device.id)
+
+    def free_bytes(self) -> int:
+        with self.device:
+            return int(self.device.mem_info[0] + cupy.get_default_memory_pool().free_bytes())
+
+    @contextmanager
+    def active(self, *, pooled: bool = False) -> Iterator[None]:
+        with self.device:
+            self._callers_allocator, stream = cupy.cuda.get_allocator(), cupy.cuda.get_current_stream()
+            if self._idle is not None:
+                stream.wait_event(self._idle)  # the last call may have been on another stream, with the same scratch
+            if not pooled:
+                cupy.get_default_memory_pool().free_all_blocks()  # free_bytes counted them
+            try:
+                with nullcontext() if pooled else cupy.cuda.using_allocator(_allocate):
+                    yield
+            except cupy.cuda.memory.OutOfMemoryError as error:
+                raise MemoryLimitError(f"{self.name} has run out of memory: {error}") from None
+            self._idle = stream.record()
+
+    def suspended(self) -> AbstractContextManager[Any]:
+        return cupy.cuda.using_allocator(self._callers_allocator)
+
+    def take(self, values: Any) -> Array:
+        if checks.cuda_index(values) == self.device.id:
+            return cupy.ascontiguousarray(values, np.float32)
+        # Through the host, which needs no peer access between two GPUs.
+        host = checks.host_array("the array", values)
+        array = cupy.empty(host.shape, np.float32)
+        self.upload(host, array)
+        return array
+
+    def give(self, values: Array, cuda_index: int | None) -> Any:
+        if cuda_index == self.device.id:
+            return values
+        return values.get() if cuda_index is None else checks.on_cuda(values.get(), cuda_index)
+
+    def as_volume(self, values: Array) -> Array:
+        return values.ravel()
+
+    def give_volume(self, volume: Array, cuda_index: int | None) -> Any:
+        return self.give(self.shaped(volume), cuda_index)
+
+    def shaped(self, volume: Array) -> Array:
+        return volume.reshape(self.grid.shape)
+
+    def write_volume(self, values: np.ndarray, volume: Array) -> None:
+        self.upload(values, self.shaped(volume))
+
+    def read_volume(self, volume: Array) -> np.ndarray:
+        return self.download(self.shaped(volume))
+
+    def upload(self, values: np.ndarray, target: Array) -> None:
+        stream, host = cupy.cuda.get_current_stream(), np.ascontiguousarray(values, target.dtype)
+        target.set(host, stream)
+        stream.synchronize()
+
+    def download(self, values: Array) -> np.ndarray:
+        return values.get()
+
+    def jensen_step(
+        self, x: Array, out: Array, b: Array, total: Array | None, fresh: Array, z: float, prior: Prior, solver: Solver
+    ) -> None:
+        self._over_voxels(*_SOLVERS[solver], prior, (x, out, b, total, fresh), (z, prior.delta))
+
+    def gradient_step(
+        self, x: Array, out: Array, total: Array | None, fresh: Array, lipschitz: float, prior: Prior
+    ) -> None:
+        self._over_voxels("gradient", "gradient_step", prior, (x, out, total, fresh), (lipschitz, prior.delta))
+
+    def momentum_step(self, volumes: MomentumVolumes, gain: float, step: float, momentum: float, prior: Prior) -> None:
+        self._over_voxels("gradient", "momentum_step", prior, volumes, (gain, step, momentum, prior.delta))
+
+    def add_roughness_product(self, x: Array, out: Array, scale: float, neighbors: int) -> None:
+        self._over_voxels("gradient", "add_roughness_product", Prior(1.0, 1.0, neighbors), (x, out), (scale,))
+
+    def add_penalty(self, x: Array, prior: Prior, sums: Array) -> None:
+        stencil = _stencil(self.grid, prior.neighbors, prior.strength)
+        arguments = x, np.float64(prior.delta), np.uint32(self._voxel_blocks), stencil
+        self._reduce(kernel("sums", "penalty_sum", prior.neighbors), arguments, sums)
+
+    def squares(self, x: Array, other: Array) -> tuple[float, float]:
+        results = self._scratch[:2]
+        results.fill(0)
+        self._reduce(kernel("sums", "squares"), (x, other, np.int64(x.size)), results)
+        change, size = results.get().tolist()
+        return change, size
+
+    def largest(self, values: Array) -> float:
+        result = self._scratch[:1]
+        result.fill(0)
+        self._reduce(kernel("sums", "largest"), (values, np.int64(values.size)), result, take_largest=True)
+        return float(result.get()[0])
+
+    @cached_property
+    def _scratch(self) -> Array:
+        """Two results, and then the blocks' partial ones."""
+        return cupy.empty(self.scratch_bytes // 8, np.float64)
+
+    def _reduce(self, function: Any, arguments: tuple, results: Array, *, take_largest: bool = False) -> None:
+        partials = self._scratch[2:]
+        function((self._sum_blocks,), (THREADS,), (partials, *arguments))
+        finishing = partials, np.int32(self._sum_blocks), results, np.int32(take_largest)
+        kernel("sums", "finish")((1,), (len(results),), finishing)
+
+    def _over_voxels(self, file: str, name: str, prior: Prior, volumes: tuple, numbers: tuple[float, ...]) -> None:
+        stencil = _stencil(self.grid, prior.neighbors, prior.strength)
+        arguments = *map(address, volumes), *map(np.float32, numbers), stencil
+        kernel(file, name, prior.neighbors)((self._voxel_blocks,), (THREADS,), arguments)
+
+
+def _allocate(size: int) -> Any:
+    """Straight from the driver: CuPy's pool would keep the memory after a run, and round it past the plan."""
+    try:
+        return cupy.cuda.MemoryPointer(cupy.cuda.Memory(size), 0)
+    except cupy.cuda.runtime.CUDARuntimeError as error:
+        if "MemoryAllocation" not in str(error):
+            raise
+        free = checks.size_text(cupy.cuda.Device().mem_info[0])
+        raise MemoryLimitError(
+            f"the GPU has run out of memory: {checks.size_text(size)} more is needed, and {free} is free. "
+            "Has another program taken some since the job was planned?"
+        ) from None

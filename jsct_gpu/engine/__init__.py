@@ -1,0 +1,1 @@
+"""A job: its defaults, extent, memory plan, run, checkpoint and verdict."""

@@ -1,0 +1,166 @@
+"""The state of a run between two passes, as a file that the same job resumes from."""
+
+import hashlib
+import json
+import logging
+import math
+import os
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import h5py
+import numpy as np
+
+from ..devices.rays import Measurements
+from ..files import hdf5
+from ..files.atomic import atomic_path, check_output
+from ..files.hdf5_writing import create, write_array, write_text
+from ..files.text import PathLike, as_path, printable, reading
+from ..model.errors import InputError
+from ..model.options import Kept
+from ..projectors.operator import OperatorSystem
+from .job import Job
+from .migrations import migrated
+from .run import Run
+
+_DIGESTS = ("the scan", "the initial volume", "the split into subsets")
+_FIX = "Choose another checkpoint file, or delete this one to start afresh"
+_log = logging.getLogger("jsct_gpu")
+
+
+class Checkpoint:
+    """`recorded` holds the settings of the file's job, and is empty if the run starts afresh."""
+
+    def __init__(self, path: PathLike) -> None:
+        self.path = as_path("checkpoint", path)
+        check_output(self.path, overwrite=True)
+        self.recorded: dict[str, Any] = {}
+        self._state: dict[str, Any] = {}
+        self._response: float | None = None
+        if os.path.exists(self.path) and os.path.getsize(self.path) > 0:  # mktemp makes an empty one
+            with self._open() as file:
+                if hdf5.own_kind(file) != "checkpoint":
+                    raise self._not_ours()
+                version = hdf5.check_version(file)
+                self.recorded, self._state = migrated(version, _mapping(file, "job"), _mapping(file, "state"))
+
+    def claim(self, job: Job) -> None:
+        """Refuses the file of another job, before this one allocates anything."""
+        self._job, self._identity = job, _identity(job)
+        if not self.recorded:
+            return
+        for name, value in self._identity.items():
+            if not _same(saved := self.recorded.get(name), value):
+                values = "" if name in _DIGESTS else f" ({printable(saved)} there, {value} here)"
+                raise self._refusal(f"{name} differs{values}")
+        if (done := len(self._state["history"])) > (most := job.options.passes or 0):
+            raise self._refusal(f"it has made {done} passes, and passes is only {most}")
+
+    def restore(self, run: Run) -> None:
+        """Brings a new run to the saved state, if there is one. Called before the first pass."""
+        if isinstance(self._job.system, OperatorSystem):
+            self._response = _response(run)
+        if not self.recorded:
+            return
+        with self._open() as file:
+            if self._response is not None and not math.isclose(self._response, file.attrs["response"], rel_tol=1e-6):
+                raise self._refusal("the projector differs")
+            run.restore_values(self._state)
+            for name in run.optimizer.saved_volumes:
+                run.restore_volume(name, hdf5.read_array(file, f"volumes/{name}").reshape(run.backend.grid.shape))
+            if run.problem.with_table:
+                table = hdf5.dataset(file, "table")
+                for index, span in enumerate(_spans(run)):
+                    run.problem.store.write_table(index, table[span])
+        _log.info("resuming from %s after pass %d", printable(self.path), len(run.history))
+
+    def save(self, run: Run) -> None:
+        with atomic_path(self.path, overwrite=True) as new, create(new, "checkpoint") as file:
+            write_text(file, "job", json.dumps(self._identity))
+            write_text(file, "state", json.dumps(run.saved_values()))
+            if self._response is not None:
+                file.attrs["response"] = self._response
+            for name, values in run.saved_volumes():
+                write_array(file, f"volumes/{name}", values)
+            if run.problem.with_table:
+                shape = self._job.data.counts.shape
+                views = min(max((1 << 16) // (shape[1] * shape[2]), 1), shape[0])
+                table = file.create_dataset("table", shape, np.float32, chunks=(views, *shape[1:]), fletcher32=True)
+                for index, span in enumerate(_spans(run)):
+                    table[span] = run.problem.store.read_table(index)
+
+    @contextmanager
+    def _open(self) -> Iterator[h5py.File]:
+        if not hdf5.is_hdf5(self.path):
+            raise self._not_ours()
+        try:
+            with hdf5.open_file(self.path) as file, reading(self.path):
+                yield file
+        except InputError as error:
+            if isinstance(error, _Refusal):
+                raise
+            # The reader's advice is meant for scans, which can be exported again.
+            raise InputError(f"{str(error).removesuffix('. Copy or export it again')}. {_FIX}") from None
+
+    def _refusal(self, cause: str) -> InputError:
+        return _Refusal(f"the checkpoint {printable(self.path)} is of another job: {cause}. {_FIX}")
+
+    def _not_ours(self) -> InputError:
+        return _Refusal(f"{printable(self.path)} is not a checkpoint of jsct-gpu. Choose another checkpoint file")
+
+
+class _Refusal(InputError):
+    """The file can be read, but is not this job's."""
+
+
+def _identity(job: Job) -> dict[str, Any]:
+    """All that shapes the iterates. The number of passes does not, nor which GPU runs them."""
+    geometry, data, grid = job.system.geometry, Measurements.of(job.scan), job.extent.wanted
+    form = np.array([geometry.beam == "cone", geometry.detector_radius or 0.0])
+    digests = (
+        _digest([form, geometry.vectors, data.counts, data.blank, *data.masks]),
+        _digest([job.options.initial] if isinstance(job.options.initial, np.ndarray) else []),
+        _digest([np.array([len(views) for views in job.subsets]), *job.subsets]),
+    )
+    settings = job.settings(Kept.IN_CHECKPOINT) | {"device": job.system.backend.name.partition(":")[0]}
+    boxes = {"grid": [list(grid.shape), list(grid.voxel_size), list(grid.center)]}
+    scan, *others = zip(_DIGESTS, digests, strict=True)
+    return dict([scan]) | boxes | settings | dict(others)
+
+
+def _digest(arrays: Iterable[np.ndarray]) -> str:
+    digest = hashlib.sha256()
+    for array in arrays:
+        digest.update(str(array.shape).encode())
+        digest.update(np.ascontiguousarray(array).data)
+    return digest.hexdigest()
+
+
+def _response(run: Run) -> float:
+    """The user's own projector cannot be hashed, so it is known by what it makes of a fixed volume."""
+    backend, volume = run.backend, run.optimizer.fresh
+    backend.write_volume(np.random.default_rng(0).random(backend.grid.shape, np.float32), volume)
+    total = 0.0
+    for part in run.problem.parts():
+        part.projector.forward(volume, part.rays)
+        total += float(np.square(backend.download(part.rays), dtype=np.float64).sum())
+    volume.fill(0)
+    return total
+
+
+def _same(saved: Any, value: Any) -> bool:
+    """Values chosen from the data may round differently on another machine."""
+    if isinstance(saved, float) and isinstance(value, float):
+        return abs(saved - value) <= 1e-7 * abs(value)
+    return bool(saved == value)
+
+
+def _spans(run: Run) -> list[slice]:
+    """The table's views are stored subset after subset, however those are cut into blocks."""
+    ends = np.cumsum([0, *map(len, run.problem.blocks)]).tolist()
+    return list(map(slice, ends[:-1], ends[1:]))
+
+
+def _mapping(file: h5py.File, name: str) -> dict[str, Any]:
+    return dict(json.loads(hdf5.dataset_text(file, name) or "null"))

@@ -1,0 +1,76 @@
+"""Settings chosen from the data. docs/method.md derives the scalings."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from ..devices.backend import Prior
+from ..model.catalog import Recipe
+from ..model.coverage import resolution, views_of_a_voxel
+from ..model.errors import warn
+from ..model.geometry import Geometry
+from ..model.grid import Grid
+from ..model.options import Options
+from ..model.penalty import Penalty
+from ..physics.attenuation import Typical
+
+_TOLERANCE = 0.02
+_MOST_PASSES = 100
+_STRENGTH = 5.0  # in units of a typical voxel's backprojected counts times the detector's resolution
+_DELTA = 0.1  # of the typical attenuation, over one step of the detector's resolution
+
+
+def with_start_and_end(options: Options) -> Options:
+    """Where the run starts, and its most passes. Its tolerance stays None if exactly those are to run."""
+    initial, passes, tolerance = options.initial, options.passes, options.tolerance
+    if initial is None:
+        analytic = isinstance(options.projector, str) and (passes is None or options.algorithm == "vr-js")
+        initial = "auto" if analytic else 0.0
+    if passes is None:
+        passes, tolerance = _MOST_PASSES, tolerance or _TOLERANCE
+    return replace(options, initial=initial, passes=passes, tolerance=tolerance)
+
+
+def choose_pad(asked: Options, *, grid_given: bool) -> bool | None:
+    """With both the grid and the strength given, the caller has stated a problem: None lets only proof change it."""
+    if asked.pad is not None:
+        return asked.pad
+    return None if grid_given and _states_strength(asked) else True
+
+
+def warn_of_idle_smoothing(asked: Options) -> None:
+    if _states_strength(asked) and asked.smoothing != 1:
+        warn("smoothing has no effect, since the penalty's strength is given. Give one of the two")
+
+
+def _states_strength(options: Options) -> bool:
+    return options.penalty is not None and options.penalty.strength is not None
+
+
+def choose_prior(options: Options, typical: Typical, geometry: Geometry, grid: Grid) -> Prior:
+    """Fills in what the penalty leaves open, so that the smoothing acts over a fixed number of detector pixels."""
+    penalty, smoothing = options.penalty or Penalty(), options.smoothing
+    (row_step, column_step), (height, *edges) = resolution(geometry), grid.voxel_size
+    edge = math.sqrt(math.prod(edges))
+    rows = min(height / row_step, geometry.detector_shape[0])
+    rays = views_of_a_voxel(geometry) * (max(rows, 1) if grid.shape[0] == 1 else rows) * edge / column_step
+    backprojected_counts = typical.counts * rays * edge
+    strength = smoothing * _STRENGTH * backprojected_counts * column_step**3 / (edge * min(grid.voxel_size))
+    return Prior(
+        strength if penalty.strength is None else penalty.strength,
+        _DELTA * typical.attenuation * edge / column_step if penalty.delta is None else penalty.delta,
+        penalty.neighbors,
+    )
+
+
+def subset_count(recipe: Recipe, geometry: Geometry) -> int:
+    """As many as leave each subset enough views of every voxel."""
+    views = views_of_a_voxel(geometry)
+    if recipe.memory == "snapshot":
+        count = 32 if views >= 384 else min(round(math.sqrt(2 * views)), 16)
+    elif recipe.memory == "average":
+        count = min(int(views / 4), 64 if recipe.order == "random" else 8)
+    else:
+        count = min(int(views / 16), 32)
+    return int(np.clip(count, 1, geometry.views))

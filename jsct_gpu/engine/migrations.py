@@ -1,0 +1,26 @@
+"""Bringing what an older checkpoint holds up to the current format."""
+
+from itertools import takewhile
+from typing import Any
+
+
+def migrated(version: int, job: dict[str, Any], state: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    if version < 2 and "agenda" in state:
+        state = state | _vr_js_from_version_1(state)
+    return job, state
+
+
+def _vr_js_from_version_1(state: dict[str, Any]) -> dict[str, Any]:
+    """It listed the passes to come by name. Only the opening's short cycles were listed ahead of their snapshots."""
+    agenda = state["agenda"]
+    schedule = {
+        "approaches": agenda.count("approach"),
+        "short_cycles": agenda.count("snapshot"),
+        "steps_left": len(list(takewhile("steps".__eq__, agenda))),
+        "cycles": int(state["kept_objective"] is not None and "approach" not in agenda),
+        "curvature_renewed": state["kept_objective"] is not None and "curvature" not in agenda,
+    }
+    if not agenda and state["kept_objective"] is None:  # only the analytic start has run
+        schedule |= {"approaches": 1, "short_cycles": 1}
+    guard = {name: state[name] for name in ("momentum", "step", "kept_objective", "last_move", "retreats")}
+    return {"schedule": schedule, "guard": guard | {"start_on_trial": state["warm"]}}

@@ -1,0 +1,139 @@
+"""Objects that reach past the grid. Their outer part would pile up on the grid's faces, so the grid is padded."""
+
+import math
+
+import numpy as np
+
+from ..devices.rays import Measurements
+from ..model.coverage import field_radius, nearest_to_axis, widest_half_width
+from ..model.geometry import Geometry, pixel_rays, select_views
+from ..model.grid import Grid
+from ..model.sampling import evenly
+from .extent import Extent
+
+_LEAST_SHADOW = 0.05  # the loss of counts that marks a ray as passing through the object, unless noise is larger
+_BEYOND_THE_FIELD = 1.25  # an object that overflows the detector is given this many radii of the field
+_SLACK = 0.01  # voxels
+
+
+def find_extent(data: Measurements, geometry: Geometry, grid: Grid, *, on_doubt: bool) -> Extent:
+    """Pads where rays that miss the grid are attenuated; with `on_doubt`, also where the object only may reach out."""
+    if np.abs(geometry.vectors[:, 11]).min() < 0.7 * np.linalg.norm(geometry.vectors[:, 9:], axis=1).max():
+        return Extent(grid)  # not a scan about z
+    shadows, doubts = _Shadows(data, geometry, grid), []
+    radius = shadows.radius if shadows.beside else 0.0
+    if shadows.overflow:
+        reach = _BEYOND_THE_FIELD * field_radius(geometry)
+        if on_doubt or shadows.beside:
+            radius = reach
+        elif _BEYOND_THE_FIELD * max(map(max, _sideways(grid, field_radius(geometry), geometry))) > 1:
+            doubts.append("side")
+    sideways = _sideways(grid, radius, geometry)
+    ends = []
+    for end, proven, likely in zip(("low", "high"), shadows.past_ends, shadows.at_ends, strict=True):
+        ends.append(proven or (likely and on_doubt))
+        if likely and not ends[-1]:
+            doubts.append(end)
+    along, left_out = (0, 0), None
+    if any(ends):
+        along, left_out = _along_z(geometry, grid, Extent(grid, ((0, 0), *sideways)).grid, ends)
+    return Extent(grid, (along, *sideways), left_out, tuple(doubts))
+
+
+def padded_extent(geometry: Geometry, grid: Grid, padding: list[list[int]]) -> Extent:
+    """The extent that an earlier run chose."""
+    along, *sideways = ((before, after) for before, after in padding)
+    left_out = None
+    if any(along):
+        left_out = _along_z(geometry, grid, Extent(grid, ((0, 0), *sideways)).grid, [n > 0 for n in along])[1]
+    return Extent(grid, (along, *sideways), left_out)
+
+
+class _Shadows:
+    """What a sample of the rays says about where the object is."""
+
+    def __init__(self, data: Measurements, geometry: Geometry, grid: Grid) -> None:
+        views, rows, columns = (evenly(n, most) for n, most in zip(geometry.shape, (256, 16, 96), strict=True))
+        sample = select_views(geometry, views)
+        # A shadow must cover two neighbouring columns, which neither noise nor a dead pixel does.
+        inward = np.clip(columns + np.where(columns < geometry.shape[2] / 2, 1, -1), 0, geometry.shape[2] - 1)
+        passed = np.stack([_transmission(data, np.ix_(views, rows, chosen)) for chosen in (columns, inward)])
+        noise = np.quantile(passed, 0.999) - 1
+        dark = np.all(passed < 1 - np.clip(1.3 * noise, _LEAST_SHADOW, 0.9), axis=0)
+        few = max(3, 2e-4 * dark.size)
+
+        low, high = _heights(sample, grid, rows, columns)
+        top = grid.shape[0] - 1
+        self.beside = bool(np.count_nonzero(dark & np.isnan(low)) > few)
+        self.past_ends = [bool(np.count_nonzero(dark & outside) > few) for outside in (high < -1, low > top + 1)]
+
+        nearest = nearest_to_axis(sample, rows, columns)
+        distance = np.linalg.norm(nearest[..., :2], axis=-1)
+        self.radius = 1.03 * float(np.quantile(distance[dark], 0.9999)) if dark.any() else 0.0
+        rim = distance[..., [0, -1]] > 0.6 * distance.max()  # not the short side of a half fan
+        self.overflow = bool(np.count_nonzero(dark[..., [0, -1]] & rim) > max(3, 0.01 * rim.sum()))
+
+        z = (nearest[:, :, len(columns) // 2, 2] - grid.origin[0]) / grid.voxel_size[0]
+        last = z < max(z.min(), 0) + 0.25, z > min(z.max(), top) - 0.25
+        self.at_ends = [bool(chosen.any() and dark[chosen].mean() > 0.05) for chosen in last]
+
+
+def _transmission(data: Measurements, rays: tuple[np.ndarray, ...]) -> np.ndarray:
+    counts, blank, *masks = (
+        np.broadcast_to(a, data.counts.shape)[rays] for a in (data.counts, data.blank, *data.masks)
+    )
+    usable = np.logical_and.reduce([blank > 0, *(~mask for mask in masks)])
+    return np.divide(counts, blank, out=np.ones(counts.shape, np.float32), where=usable)
+
+
+def _heights(geometry: Geometry, grid: Grid, rows: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each ray's lowest and highest z, in slices, over the grid's footprint. NaN where it passes beside that."""
+    pixels, rays = pixel_rays(geometry, rows, columns)
+    half = np.add(grid.shape[:0:-1], 1) * grid.voxel_size[:0:-1] / 2
+    offset = np.subtract(grid.center[:0:-1], pixels[..., :2])
+    level = np.where(rays[..., :2] == 0, 1e-30, rays[..., :2])
+    faces = (offset - half) / level, (offset + half) / level
+    enter, leave = np.minimum(*faces).max(axis=-1), np.maximum(*faces).min(axis=-1)
+    ends = [(pixels[..., 2] + t * rays[..., 2] - grid.origin[0]) / grid.voxel_size[0] for t in (enter, leave)]
+    return np.where(enter < leave, np.minimum(*ends), np.nan), np.where(enter < leave, np.maximum(*ends), np.nan)
+
+
+def _sideways(grid: Grid, radius: float, geometry: Geometry) -> list[tuple[int, int]]:
+    """The padding along y and x that covers a circle about the axis, and keeps clear of the sources."""
+    if radius == 0:
+        return [(0, 0), (0, 0)]
+    padding = []
+    for center, n, step in list(zip(grid.center, grid.shape, grid.voxel_size, strict=True))[1:]:
+        reach = min(radius, widest_half_width(geometry) - step)
+        before, after = (max(math.ceil((reach + sign * center) / step - n / 2), 0) for sign in (1, -1))
+        padding.append((before, after))
+    return padding
+
+
+def _along_z(
+    geometry: Geometry, wanted: Grid, wide: Grid, ends: list[bool]
+) -> tuple[tuple[int, int], np.ndarray | None]:
+    """The slices that hold every ray through the wanted grid, and the detector rows that reach out of those."""
+    views, rows, columns = geometry.shape
+    chunks = np.array_split(np.arange(views), -(-views * rows // 50_000) if views > 1 else 1)
+    spans = []
+    for chunk in filter(len, chunks):
+        low, high = _heights(select_views(geometry, chunk), wide, np.arange(rows), evenly(columns, 17))
+        spans.append((np.fmin.reduce(low, axis=2), np.fmax.reduce(high, axis=2)))
+    low, high = (np.concatenate(parts) for parts in zip(*spans, strict=True))
+    top = wanted.shape[0] - 1
+    needed = (high > -0.5) & (low < top + 0.5)
+    if not needed.any():
+        return (0, 0), None
+
+    padding, left_out = [], np.zeros((views, rows), bool)
+    for pad, far, near in zip(ends, (-low, high - top), (-high, low - top), strict=True):
+        least, everything = (max(math.ceil(np.nanmax(values) - _SLACK), 0) for values in (far[needed], far))
+        touching = (far > least + _SLACK) & (near < least + 1 - _SLACK)
+        if touching.any() and everything - least <= 0.15 * top:
+            least, touching = everything, np.zeros_like(touching)  # cheaper than a mask
+        padding.append(least if pad else 0)
+        left_out |= touching & pad
+    if np.array_equal(left_out.any(axis=0), left_out.all(axis=0)):
+        left_out = left_out[:1]
+    return (padding[0], padding[1]), left_out[..., None] if left_out.any() else None

@@ -1,0 +1,85 @@
+"""Whether a run that has ended can be trusted, and what to tell its caller if not."""
+
+from typing import Literal
+
+from ..algorithms.monitor import LEAST_STEPS, recent
+from .job import Job
+from .run import Run
+
+_PASSES_TO_RECOVER, _PASSES_TO_SETTLE = 8, 20
+_STABLE_CYCLE = 8  # subsets
+
+
+def judge(job: Job, run: Run, status: str) -> tuple[str, str]:
+    """The final status, and what the caller must be told about it."""
+    name, passes = job.options.algorithm, len(run.history)
+    if status == "diverged":
+        return status, f"{name} diverged: the volume is not finite after pass {passes}. {_cause(job)}"
+    state = "sound" if status == "converged" else _diagnose(job, run)
+    if state == "rising":
+        return "diverged", f"{name} diverged: after {passes} passes the objective is above its start. {_cause(job)}"
+    if state == "restless":
+        symptom = f"after {passes} passes the volume still swings widely"
+        return "unconverged", f"{name} does not settle, and may diverge: {symptom}. {_cause(job)}"
+    if status == "unconverged" and job.open_ended:
+        faster = "" if name == "vr-js" else ", or use the algorithm vr-js"
+        return status, f"{name} has not met the tolerance in {passes} passes. Give more passes{faster}"
+    return status, ""
+
+
+def _cause(job: Job) -> str:
+    recipe, count = job.options.recipe, len(job.subsets)
+    if job.system.name == "operator":
+        return "Check that your projector returns finite values, and that its back is the adjoint of its forward"
+    if recipe.memory == "average" and recipe.order == "cyclic":
+        return f"An average in cyclic order is unstable with many subsets, here {count}. Use 8 or fewer, or sa-js"
+    if job.options.table == "initial" and recipe.memory == "average":
+        return "A table filled at the initial volume overshoots at first. Give more passes, or use table 'data'"
+    if not job.system.matched:
+        return "ASTRA's pair is not adjoint on a flat detector. Use the projector native"
+    if job.options.lipschitz == "scaled" and recipe.step == "gradient":
+        return "The scaled-down Lipschitz estimate may be too low. Use lipschitz 'power'"
+    if count > 1:
+        return f"Each of the {count} subsets must see all directions. Use fewer, or the algorithm vr-js"
+    return "Check the scale of the counts, the blank and the initial volume"
+
+
+def _diagnose(job: Job, run: Run) -> Literal["sound", "restless", "rising"]:
+    """Projects only where the changes look wrong. "rising" is an objective above that of the start."""
+    options, changes, sizes = job.options, run.changes, run.sizes
+    if len(changes) < 2:
+        return "sound"
+    restless = _is_restless(changes, sizes[-1])
+    restless |= options.recipe.order == "cyclic" and _is_oscillating(changes, sizes[-1])
+    # The paper's start overshoots in its first passes, and then recovers.
+    early = len(changes) < _PASSES_TO_RECOVER
+    if not restless and not (early and options.table == "initial"):
+        return "sound"
+    if not run.is_below_start(job.first_volume()):
+        return "restless" if early else "rising"
+    steady = options.recipe.order in ("all", "shuffled") or _is_drifting(changes, sizes)
+    # An average lags, so a sound run swings for a while too. Only a long cycle of subsets keeps that up.
+    long_cycle = options.recipe.order == "cyclic" and options.subsets > _STABLE_CYCLE
+    steady |= len(changes) < _PASSES_TO_SETTLE and not long_cycle
+    return "restless" if restless and not steady else "sound"
+
+
+def _is_restless(changes: list[float], size: float) -> bool:
+    """The changes are a visible share of the volume's RMS `size`, and have stopped falling."""
+    if len(changes) < LEAST_STEPS:
+        return False
+    now, then = recent(changes, len(changes)), recent(changes, len(changes) // 2)
+    return now > 0.8 * then and now > (0.02 if len(changes) >= 2 * LEAST_STEPS else 0.3) * size
+
+
+def _is_oscillating(changes: list[float], size: float) -> bool:
+    """For a fixed order of subsets, in which a sound run's changes only fall."""
+    return any(
+        changes[n] > max(1.15 * min(changes[:n]), 0.05 * size) for n in range(max(len(changes) - 3, 1), len(changes))
+    )
+
+
+def _is_drifting(changes: list[float], sizes: list[float]) -> bool:
+    """The later changes add up, as those of a slow run that is still on its way do."""
+    half = len(changes) // 2
+    return abs(sizes[-1] - sizes[half - 1]) > 0.5 * sum(changes[half:])

@@ -1,0 +1,1 @@
+"""File plumbing: whole outputs, careful HDF5, text and tables."""

@@ -1,0 +1,44 @@
+"""Moving, cropping and binning the detector of any geometry."""
+
+import numpy as np
+
+from .geometry import Geometry, pixel_rays, select_views, triples
+
+
+def window(geometry: Geometry, middle: tuple[float, float], shape: tuple[int, ...], bins: tuple[int, ...]) -> Geometry:
+    """A detector of `shape` binned pixels on the same surface, centred on the (row, column) `middle` of this one."""
+    rows, columns = geometry.detector_shape
+    if (middle, shape) == (((rows - 1) / 2, (columns - 1) / 2), (rows, columns)):
+        return geometry
+    source, _, column, row = triples(geometry)
+    left, center, right = pixel_rays(geometry, middle[0], middle[1] + np.array([-0.5, 0, 0.5]))[0][:, 0].swapaxes(0, 1)
+    if geometry.detector_radius is not None:
+        chord = right - left
+        column = chord * (np.linalg.norm(column, axis=1) / np.linalg.norm(chord, axis=1))[:, None]
+    vectors = np.hstack([source, center, bins[1] * column, bins[0] * row])
+    return Geometry.from_vectors(vectors, shape, geometry.detector_radius, geometry.beam)
+
+
+def slid(geometry: Geometry, columns: float) -> Geometry:
+    """The detector moved along its rows, so that what fell on a column now falls `columns` further on."""
+    height, width = geometry.detector_shape
+    return window(geometry, ((height - 1) / 2, (width - 1) / 2 - columns), (height, width), (1, 1))
+
+
+def gantry_angles(geometry: Geometry) -> np.ndarray:
+    """Each view's angle in degrees, as the geometries take it: an offset of the detector does not change it."""
+    beam = geometry.vectors[:, :2] * (1 if geometry.beam == "parallel" else -1)
+    return np.degrees(np.unwrap(np.arctan2(-beam[:, 0], beam[:, 1])))
+
+
+def axis_column(geometry: Geometry) -> float:
+    """The column at which the z axis crosses the middle row, in a typical view; NaN if it crosses none."""
+    sample = select_views(geometry, slice(None, None, geometry.views // 32 + 1))
+    row, column = ((length - 1) / 2 for length in geometry.detector_shape)
+    for _ in range(6):  # Newton's method. On a flat detector its first step is exact.
+        pixels, rays = (part[:, 0] for part in pixel_rays(sample, row, np.array([column, column + 1])))
+        here, further = (pixels[..., 0] * rays[..., 1] - pixels[..., 1] * rays[..., 0]).T
+        if np.any(here == further):
+            return np.nan
+        column += float(np.median(here / (here - further)))
+    return column

@@ -1,0 +1,209 @@
+"""The options of a reconstruction, each declared once.
+
+A field of `Options` is a keyword of `reconstruct` and `batch` and a flag of the commands. Its `Kept` says whether
+results and checkpoints record it.
+"""
+
+import inspect
+import os
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field, fields
+from enum import Enum, auto
+from functools import partial, wraps
+from typing import Any, TypeVar, cast
+
+import numpy as np
+
+from . import checks
+from .catalog import ALGORITHMS, Recipe
+from .errors import InputError
+from .penalty import Penalty
+
+Check = Callable[[str, Any], Any]
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+class Kept(Enum):
+    NOWHERE = auto()
+    IN_RESULT = auto()
+    IN_CHECKPOINT = auto()  # and in the result. It shapes the iterates, so a resumed run must have the same
+
+
+@dataclass(frozen=True)
+class Flag:
+    """How the commands offer an option. `parse` reads its text; `bool` makes a switch."""
+
+    group: str
+    help: str
+    metavar: str | None = None
+    parse: Callable[[str], Any] = str
+    choices: tuple[str, ...] | None = None
+
+
+@dataclass(frozen=True)
+class Declaration:
+    default: Any
+    check: Check | None  # None where it takes the scan, the grid or the device to judge the value
+    kept: Kept
+    flag: Flag | None
+
+
+def _option(default: Any, check: Check | None, flag: Flag | None, kept: Kept = Kept.IN_CHECKPOINT) -> Any:
+    return field(default=default, metadata={"declaration": Declaration(default, check, kept, flag)})
+
+
+def _one_of(*choices: str) -> Check:
+    return partial(checks.one_of, choices=choices)
+
+
+def _function(name: str, value: Any) -> Any:
+    if not callable(value):
+        raise InputError(f"{name} is a {type(value).__name__}; expected a function of one argument")
+    return value
+
+
+_from_zero = partial(checks.whole, minimum=0)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Options:
+    """Checked when made. None, where it is the default, leaves the value to be chosen from the data."""
+
+    algorithm: str = _option(
+        "sa-js", _one_of(*ALGORITHMS), Flag("algorithm", f"{', '.join(ALGORITHMS)} (default: sa-js)", "NAME")
+    )
+    subsets: Any = _option(None, None, Flag("algorithm", "subsets of the views (default: from the data)", "N", int))
+    passes: int | None = _option(
+        None,
+        _from_zero,
+        Flag("algorithm", "effective data passes (default: until converged)", "N", int),
+        Kept.IN_RESULT,
+    )
+    tolerance: float | None = _option(
+        None,
+        checks.positive,
+        Flag("algorithm", "stop at this estimated relative distance from the optimum", parse=float),
+        Kept.IN_RESULT,
+    )
+    track_objective: bool = _option(
+        False, checks.flag, Flag("algorithm", "record it after each pass", parse=bool), Kept.NOWHERE
+    )
+    pad: bool | None = _option(
+        None,
+        checks.flag,
+        Flag(
+            "grid",
+            "work on a larger grid wherever the object may reach past this one, or never (default: from the data)",
+            parse=bool,
+        ),
+        Kept.IN_RESULT,  # a checkpoint keeps the padding itself
+    )
+    # Its three fields are flags and settings of their own.
+    penalty: Penalty | None = _option(None, partial(checks.instance, kind=Penalty), None)
+    smoothing: float = _option(
+        1.0, checks.non_negative, Flag("penalty", "above 1 is smoother, below 1 sharper", "FACTOR", float)
+    )
+    device: str = _option("auto", None, Flag("engine", "auto (default), cpu, cuda or cuda:N"))
+    projector: Any = _option("auto", None, Flag("engine", "default: auto", choices=("auto", "astra", "native")))
+    initial: Any = _option(None, None, Flag("engine", "auto, a value in 1/mm, or a result (.h5) or .npy file", "START"))
+    seed: int = _option(0, _from_zero, Flag("engine", "for the order of the subsets (default: 0)", parse=int))
+    solver: str = _option(
+        "fixed-trust-region",
+        _one_of("fixed-trust-region", "trust-region", "closed-form"),
+        Flag("engine", "fixed-trust-region (default), trust-region or closed-form", "NAME"),
+    )
+    table: str = _option(
+        "data",
+        _one_of("data", "initial"),
+        Flag("engine", "where sa-js and osa-js start their table", choices=("data", "initial")),
+    )
+    lipschitz: str = _option(
+        "power",
+        _one_of("power", "scaled"),
+        Flag("engine", "how gradient descent finds its step", choices=("power", "scaled")),
+    )
+    callback: Callable[[Any], object] | None = _option(None, _function, None, Kept.NOWHERE)
+    checkpoint: str | os.PathLike[str] | None = _option(
+        None, None, Flag("checkpoints", "save the run here; resume if it exists", "FILE"), Kept.NOWHERE
+    )
+    checkpoint_every: int = _option(1, checks.whole, Flag("checkpoints", "default: 1", "PASSES", int), Kept.NOWHERE)
+
+    def __post_init__(self) -> None:
+        for name, declared in DECLARED.items():
+            value = getattr(self, name)
+            if declared.check is not None and not (value is None and declared.default is None):
+                object.__setattr__(self, name, declared.check(name, value))
+
+    @property
+    def recipe(self) -> Recipe:
+        return ALGORITHMS[self.algorithm]
+
+    @property
+    def analytic_start(self) -> bool:
+        return isinstance(self.initial, str)
+
+    def settings(self, *kept: Kept) -> dict[str, Any]:
+        """The options that are kept in those ways, as JSON values. All must have been chosen."""
+        found: dict[str, Any] = {}
+        for name in (name for name, declared in DECLARED.items() if declared.kept in kept):
+            value = getattr(self, name)
+            if isinstance(value, Penalty):
+                found |= vars(value)
+            else:
+                found[name] = "volume" if isinstance(value, np.ndarray) else value
+        return found
+
+
+DECLARED: dict[str, Declaration] = {option.name: option.metadata["declaration"] for option in fields(Options)}
+
+
+def resumed(given: Mapping[str, Any], recorded: Mapping[str, Any]) -> dict[str, Any]:
+    """The arguments `given`, with a checkpoint's `recorded` settings in place of whatever they leave to a default."""
+    if not recorded:
+        return dict(given)
+    penalty = vars(given["penalty"]) if given.get("penalty") else {}
+    parts = {part.name: recorded[part.name] for part in fields(Penalty) if penalty.get(part.name) is None}
+    left = {
+        name: recorded[name]
+        for name, declared in DECLARED.items()
+        if name in recorded and _is_open(given.get(name), declared) and recorded[name] not in _STAND_INS
+    }
+    return {**given, **left, "penalty": Penalty(**penalty | parts)}
+
+
+_STAND_INS = ("volume", "matrix", "operator")  # settings that name something of the caller's, and do not hold it
+
+
+def _is_open(value: Any, declared: Declaration) -> bool:
+    return value is None or (isinstance(value, str) and value == declared.default == "auto")
+
+
+def takes_options(names: Iterable[str] = DECLARED, **defaults: Any) -> Callable[[Function], Function]:
+    """Spells out a function's `**options` as those keywords, for `help`, and refuses any other as Python would."""
+
+    def decorate(function: Function) -> Function:
+        own = inspect.signature(function)
+        *leading, _ = own.parameters.values()
+        keywords = [
+            inspect.Parameter(
+                name,
+                inspect.Parameter.KEYWORD_ONLY,
+                default=defaults.get(name, DECLARED[name].default),
+                annotation=Options.__annotations__[name],
+            )
+            for name in names
+        ]
+        signature = own.replace(parameters=[*leading, *keywords])
+
+        @wraps(function)
+        def checked(*arguments: Any, **options: Any) -> Any:
+            try:
+                signature.bind(*arguments, **options)
+            except TypeError as error:
+                raise TypeError(f"{function.__name__}() {error}") from None
+            return function(*arguments, **defaults | options)
+
+        vars(checked)["__signature__"] = signature
+        return cast(Function, checked)
+
+    return decorate

@@ -1,0 +1,1 @@
+"""The native pair on the CPU."""

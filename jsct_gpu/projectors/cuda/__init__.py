@@ -1,0 +1,1 @@
+"""The native pair on CUDA, and ASTRA's."""

@@ -1,0 +1,1 @@
+"""A file for each format that is read. Those for scans all give a Recording."""

@@ -1,0 +1,158 @@
+"""TIFF and PNG files as arrays that are read piece by piece."""
+
+import logging
+import math
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tifffile
+from PIL import PngImagePlugin, TiffImagePlugin
+
+from ..files.text import printable, reading, require_file
+from ..model import checks
+from ..model.errors import InputError
+from .frames import RawArray, require_numbers
+
+TIFF_EXTENSIONS = (".tif", ".tiff")
+EXTENSIONS = (*TIFF_EXTENSIONS, ".png")
+
+
+@dataclass(frozen=True)
+class _Pages:
+    """Images that can only be decoded whole. With two axes it is one image."""
+
+    shape: tuple[int, ...]
+    decode: Callable[[int], np.ndarray]
+
+    def __getitem__(self, window: tuple[slice, ...]) -> np.ndarray:
+        if len(self.shape) == 2:
+            return self.decode(0)[window]
+        return np.stack([self.decode(index)[window[1:]].copy() for index in range(self.shape[0])[window[0]]])
+
+
+def open_image(path: Path, files: ExitStack) -> Any:
+    """One image with two axes, or the pages of a TIFF with three. `files` closes what stays open."""
+    require_file(path)
+    with reading(path):
+        with open(path, "rb") as file:
+            is_png = file.read(4) == b"\x89PNG"
+        return _open_png(path) if is_png else _open_tiff(path, files)
+
+
+def open_images(paths: Sequence[Path]) -> Any:
+    """A stack of one image from each file."""
+    with ExitStack() as files:
+        shape = open_image(paths[0], files).shape[-2:]
+
+    def decode(index: int) -> np.ndarray:
+        with ExitStack() as files, reading(paths[index]):
+            image = open_image(paths[index], files)
+            if image.shape not in (shape, (1, *shape)):
+                raise InputError(
+                    f"{printable(paths[index])} has shape {image.shape}; expected one image of {shape}, like "
+                    f"{printable(paths[0].name)}. Move it away, or choose the files with a pattern"
+                )
+            return image[(slice(None),) * len(image.shape)].reshape(shape)
+
+    return _Pages((len(paths), *shape), decode)
+
+
+def _open_png(path: Path) -> _Pages:
+    with PngImagePlugin.PngImageFile(path) as header:
+        shape = header.size[::-1]
+
+    def decode(_: int) -> np.ndarray:
+        _require_room(path, shape, 8)
+        with PngImagePlugin.PngImageFile(path) as image:
+            image.verify()  # decoding alone skips the checksums
+        with PngImagePlugin.PngImageFile(path) as image:
+            return _grey(path, np.asarray(image.convert("RGB") if image.mode == "P" else image))
+
+    return _Pages(shape, decode)
+
+
+def _open_tiff(path: Path, files: ExitStack) -> Any:
+    with _strict_tiff():
+        file = files.enter_context(tifffile.TiffFile(path))
+        first, count = file.pages.first, len(file.pages)
+        frame = (int(first.imagelength), int(first.imagewidth))
+        require_numbers(printable(path), first.dtype)
+        images = (file.imagej_metadata or {}).get("images", 1)
+        if count == 1 and images > 1 and first.is_final:  # past 4 GB, ImageJ writes a single header
+            return RawArray(
+                path, first.dataoffsets[0], (images, *frame), np.dtype(first.dtype).newbyteorder(file.byteorder)
+            )
+        if count < images:
+            raise ValueError(f"it has {count} of its {images} pages")
+        # tifffile stores a stack of three or four frames as the colour planes of one page.
+        planes = first.samplesperpixel if count == 1 and first.planarconfig == 2 else 1
+
+    def decode(index: int) -> np.ndarray:
+        with _strict_tiff():
+            page = file.pages[0 if planes > 1 else index].aspage()
+            if (found := (page.imagelength, page.imagewidth)) != frame:
+                raise InputError(f"page {index} of {printable(path)} has shape {found}; expected {frame}, as page 0")
+            _require_room(path, page.shape, page.bitspersample // 8 + 1)
+            _check_segments(page, file.filehandle.size)
+            pixels = _decode_page(path, page, index)
+            return pixels[index] if planes > 1 else _grey(path, pixels.reshape(*frame, -1))
+
+    return _Pages(frame if count * planes == 1 else (count * planes, *frame), decode)
+
+
+def _check_segments(page: Any, file_size: int) -> None:
+    """tifffile reads a strip that is missing as zeros."""
+    ends = [start + size if start and size else math.inf for start, size in zip(page.dataoffsets, page.databytecounts)]  # noqa: B905
+    if len(ends) != math.prod(page.chunked) or max(ends) > file_size:
+        raise ValueError("some of its pixels are missing")
+    if page.compression == 1 and 8 * sum(page.databytecounts) < page.size * page.bitspersample:
+        raise ValueError("some of its pixels are missing")
+
+
+def _decode_page(path: Path, page: Any, index: int) -> np.ndarray:
+    try:
+        return page.asarray(maxworkers=1)
+    except Exception as error:
+        if "imagecodecs" not in str(error):
+            raise
+    # Pillow has LZW and JPEG, for which tifffile needs another package.
+    with TiffImagePlugin.TiffImageFile(path) as image:
+        image.seek(index)
+        return np.asarray(image)
+
+
+def _grey(path: Path, pixels: np.ndarray) -> np.ndarray:
+    if pixels.ndim == 2:
+        return pixels
+    if pixels.shape[2] > 2 and np.any(pixels[..., 1:3] != pixels[..., :1]):
+        raise InputError(f"{printable(path)} is a colour picture; expected grey values. Export the detector's counts")
+    return pixels[..., 0]
+
+
+def _require_room(path: Path, shape: tuple[int, ...], bytes_per_value: int) -> None:
+    size = 2 * math.prod(shape) * bytes_per_value
+    checks.require_host_memory(f"{printable(path)}, an image of {shape},", size, "Check that the file is sound.")
+
+
+@contextmanager
+def _strict_tiff() -> Iterator[None]:
+    """tifffile logs damage, such as a cut-off list of pages, and goes on with what is left."""
+    thread, faults = threading.get_ident(), []
+
+    def collect(record: logging.LogRecord) -> bool:
+        if record.thread == thread and record.levelno >= logging.ERROR:
+            faults.append(record.getMessage())
+        return record.thread != thread
+
+    tifffile.logger().addFilter(collect)
+    try:
+        yield
+    finally:
+        tifffile.logger().removeFilter(collect)
+    if faults:
+        raise ValueError(faults[0])

@@ -1,0 +1,81 @@
+"""Pictures of volumes: three slices each, on one grey scale."""
+
+import warnings
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..files.atomic import atomic_path
+from ..files.text import PathLike, printable
+from ..model import checks
+from ..model.errors import InputError
+from ..model.grid import Grid
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+# Name, the axis that is cut, and the axes that run up and across.
+_PLANES = (("axial", 0, 1, 2), ("coronal", 1, 2, 0), ("sagittal", 2, 1, 0))
+_UPRIGHT_PLANES = (("axial", 0, 1, 2), ("coronal", 1, 0, 2), ("sagittal", 2, 0, 1))
+
+
+def save_slices(path: PathLike, volumes: Mapping[str, Any], grid: Grid, *, overwrite: bool = False) -> None:
+    """Writes a PNG with the middle axial, coronal and sagittal slices of each titled volume, side by side."""
+    with atomic_path(path, overwrite=overwrite) as temporary:
+        draw_slices(temporary, volumes, grid)
+
+
+def draw_slices(path: Path, volumes: Mapping[str, Any], grid: Grid) -> None:
+    from matplotlib.figure import Figure
+
+    arrays = {title: checks.host_array("the volume", volume) for title, volume in volumes.items()}
+    if {array.shape for array in arrays.values()} != {grid.shape}:
+        raise InputError(f"expected at least one volume, each of the grid's shape, {grid.shape}")
+    low, high = grey_window(list(arrays.values()))
+    lengths = np.multiply(grid.shape, grid.voxel_size)
+    edges = [(center - length / 2, center + length / 2) for center, length in zip(grid.center, lengths, strict=True)]
+    # A bag is longer than it is high, and fills the page best lying down.
+    planes = _PLANES if lengths[0] > lengths[1] else _UPRIGHT_PLANES
+    shapes = [lengths[up] / lengths[across] for _, _, up, across in planes]
+    heights = np.clip(shapes, 0.15, 1.2)
+    figure = Figure(figsize=(5.2 * len(arrays) + 0.4, 4.5 * heights.sum() + 3.0), layout="constrained")
+    panels = figure.subplots(3, len(arrays), squeeze=False, height_ratios=heights)
+    for column, (title, volume) in zip(panels.T, arrays.items(), strict=True):
+        for panel, (name, cut, up, across), shape in zip(column, planes, shapes, strict=True):
+            index = grid.shape[cut] // 2
+            plane = volume[(slice(None),) * cut + (index,)]
+            image = panel.imshow(
+                plane if up < across else plane.T,
+                cmap="gray",
+                vmin=low,
+                vmax=high,
+                origin="lower",
+                extent=(*edges[across], *edges[up]),
+                aspect="equal" if shape > 0.05 else "auto",  # a slice or two would be too thin to see
+            )
+            place = f"{name} at {'zyx'[cut]} = {grid.coordinates()[cut][index]:.4g} mm"
+            panel.set_title(f"{printable(title)}: {place}" if title else place, fontsize=10, parse_math=False)
+            panel.set(xlabel=f"{'zyx'[across]} (mm)", ylabel=f"{'zyx'[up]} (mm)")
+    figure.colorbar(image, ax=panels, label="attenuation (1/mm)", location="bottom", extend="max", aspect=40)
+    write_png(path, figure)
+
+
+def write_png(path: Path, figure: "Figure") -> None:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from")  # a title in a script that the font lacks
+        figure.savefig(path, format="png", dpi=110)
+
+
+def grey_window(volumes: list[np.ndarray]) -> tuple[float, float]:
+    """Black and white levels that show the bulk of the matter, and let a little metal saturate."""
+    samples = [volume[tuple(slice(None, None, n // 128 + 1) for n in volume.shape)].ravel() for volume in volumes]
+    values = np.concatenate(samples).astype(np.float64)
+    values = values[np.isfinite(values) & (values > 0)]
+    if not values.size:
+        return 0.0, 1.0
+    # The faint haze that a reconstruction leaves in air must not count as matter.
+    matter = values[values >= 0.03 * np.percentile(values, 99.5)]
+    bulk, top = np.percentile(matter, [85, 99.5])
+    return 0.0, float(min(1.7 * bulk, 1.1 * top))

@@ -1,0 +1,89 @@
+import numpy as np
+import pytest
+
+from jsct_gpu import Geometry, InputError, JsctWarning, Scan, load_scan
+from jsct_gpu.model.detector import axis_column
+from tests.scanning import ignoring_warnings, integrals
+
+pytestmark = pytest.mark.filterwarnings("error::jsct_gpu.JsctWarning")
+HALF, FULL = np.arange(0, 180, 2), np.arange(0, 360, 3)
+CONE = {"source_to_axis": 40, "source_to_detector": 60, "pixel_size": 0.25}
+
+
+def parallel(angles, offset, pixel_size=0.2):
+    return Geometry.parallel(
+        angles_deg=angles, detector_shape=(4, 161), pixel_size=pixel_size, detector_offset=(0, offset)
+    )
+
+
+def cone(angles, offset, rows=1, **more):
+    return Geometry.circular(angles_deg=angles, detector_shape=(rows, 161), detector_offset=(0, offset), **CONE, **more)
+
+
+def saved(path, true, assumed, spoil=lambda counts: None):
+    counts = np.random.default_rng(0).poisson(2e4 * np.exp(-integrals(true))).astype(np.float32)
+    spoil(counts)
+    with ignoring_warnings():
+        Scan(counts, 2e4, assumed).save(path / "scan.h5")
+    return path / "scan.h5"
+
+
+@pytest.mark.parametrize(
+    ("make", "offset"),
+    [
+        (lambda offset: parallel(HALF, offset), 11.3),
+        (lambda offset: parallel(77 - HALF, offset), -20.6),
+        (lambda offset: parallel(np.linspace(0, 180, 91), offset), 0),
+        (lambda offset: parallel(HALF, offset, pixel_size=0.08), 7.2),
+        (lambda offset: parallel(np.arange(200) * 137.5, offset), 3.7),
+        (lambda offset: parallel(FULL, offset), 65.4),
+        (lambda offset: cone(FULL, offset), 6.8),
+        (lambda offset: cone(-FULL, offset, curved=True), -9.1),
+        (lambda offset: cone(np.arange(0, 220, 2), offset), -4.4),
+        (lambda offset: cone(FULL, offset), -60.2),
+        (lambda offset: cone(FULL, offset, rows=24, detector_tilt_deg=1), 5.3),
+    ],
+    ids=[
+        "half turn",
+        "descending",
+        "both ends",
+        "object too wide",
+        "golden angle",
+        "half beam",
+        "fan",
+        "curved",
+        "short scan",
+        "half fan",
+        "tilted cone",
+    ],
+)
+def test_the_axis_is_found(tmp_path, make, offset):
+    scan = load_scan(saved(tmp_path, make(offset), make(0)), center="auto")
+    assert axis_column(scan.geometry) == pytest.approx(80 - offset, abs=0.25)
+    np.testing.assert_allclose(scan.geometry.vectors, make(offset).vectors, atol=0.07)
+
+
+def test_the_axis_is_found_in_binned_data_with_bad_rays(tmp_path):
+    def spoil(counts):
+        counts[:, :, 70:72], counts[40] = np.nan, 0
+
+    scan = load_scan(saved(tmp_path, parallel(FULL, 8.3), parallel(FULL, 0), spoil), center="auto", bin=2)
+    assert 2 * axis_column(scan.geometry) + 0.5 == pytest.approx(80 - 8.3, abs=0.25)
+
+
+def test_a_reversed_rotation_is_noticed(tmp_path):
+    with pytest.warns(JsctWarning, match="reverse_rotation"):
+        load_scan(saved(tmp_path, cone(FULL, 2), cone(-FULL, 0)), center="auto")
+
+
+@pytest.mark.parametrize(
+    ("geometry", "message"),
+    [
+        (parallel(np.arange(0, 120, 2), 0), "half a turn.*120 degrees"),
+        (Geometry.helical(views=60, views_per_turn=30, feed_per_turn=2, detector_shape=(4, 161), **CONE), "along z"),
+        (parallel(HALF, 500), "no axis is found"),
+    ],
+)
+def test_where_no_axis_can_be_found_it_is_asked_for(tmp_path, geometry, message):
+    with pytest.raises(InputError, match=f"{message}.*--center"):
+        load_scan(saved(tmp_path, geometry, geometry), center="auto")
