@@ -1,9 +1,14 @@
 """Finding devices, and saying why CUDA is unusable when it is."""
 
+import atexit
 import logging
 import os
 import re
+import shutil
+import sys
+import tempfile
 from dataclasses import dataclass
+from functools import cache
 from importlib import import_module
 from importlib.util import find_spec
 from typing import TYPE_CHECKING
@@ -39,6 +44,8 @@ def cuda_problem() -> str | None:
         return f"CuPy is not installed. {_INSTALL}"
     hidden = os.environ.get("CUDA_VISIBLE_DEVICES") in ("", "-1")
     no_device = "CUDA_VISIBLE_DEVICES hides every GPU. Unset it" if hidden else "the driver sees no GPU. Try nvidia-smi"
+    if problem := _cache_problem():
+        return problem
     try:
         cupy = import_module("cupy")
     except Exception as error:  # a broken installation fails in many ways
@@ -57,6 +64,29 @@ def cuda_problem() -> str | None:
         cupy.cuda.nvrtc.getVersion()
     except Exception as error:
         return f"NVRTC, the kernel compiler, does not load ({_first_line(error)}). {_INSTALL}"
+    return None
+
+
+@cache
+def _cache_problem() -> str | None:
+    """CuPy fails if it cannot write to its folder of compiled kernels. Then this gives it a temporary one."""
+    folder = os.environ.get("CUPY_CACHE_DIR", os.path.expanduser("~/.cupy/kernel_cache"))
+    try:
+        os.makedirs(folder, exist_ok=True)
+        with tempfile.TemporaryFile(dir=folder, buffering=0) as probe:
+            probe.write(b"\0")
+        return None
+    except OSError as error:
+        complaint = f"CuPy's cache {folder} cannot be written ({error.strerror})"
+    if "cupy" in sys.modules:
+        os.environ["CUPY_CACHE_IN_MEMORY"] = "1"  # it chose its folder on import
+    else:
+        try:
+            os.environ["CUPY_CACHE_DIR"] = temporary = tempfile.mkdtemp(prefix="jsct-kernels-")
+        except OSError:
+            return f"{complaint}, and neither can a temporary folder. Set CUPY_CACHE_DIR to a folder that can"
+        atexit.register(shutil.rmtree, temporary, ignore_errors=True)
+    _log.info("%s, so each start compiles the kernels anew. To keep them, set CUPY_CACHE_DIR", complaint)
     return None
 
 
