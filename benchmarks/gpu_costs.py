@@ -115,8 +115,8 @@ def registers():
     report = r"entry function '(\w+)'.*?(\d+) bytes spill stores, (\d+) bytes spill loads.*?Used (\d+) registers"
     for target in ("sm_80", "sm_90"):
         for neighbors in (6, 26):
-            for path in sorted(kernels.FOLDER.glob("*.cu")):
-                program = nvrtc.createProgram(kernels.source(path.stem, neighbors), path.name, [], [])
+            for path in sorted(kernels.FOLDER.rglob("*.cu")):
+                program = nvrtc.createProgram(kernels.source(path.stem, NEIGHBORS=neighbors), path.name, [], [])
                 options = [f"--gpu-architecture={target}", "--ptxas-options=-v", "--no-cache"]
                 nvrtc.compileProgram(program, [*kernels.OPTIONS, *options])
                 for name, stores, loads, used in re.findall(report, nvrtc.getProgramLog(program), re.S):

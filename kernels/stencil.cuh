@@ -1,22 +1,30 @@
-// A voxel of a (z, y, x) volume and its neighbours. NEIGHBORS, 6 or 26, is defined at compilation.
+// A voxel of a (y, x, z) volume and its neighbours. NEIGHBORS, 6 or 26, is defined at compilation.
+
+// Divides 32-bit numbers by a product with 2^63 / divisor, rounded up, at a third of a division's cost.
+struct Divisor {
+    unsigned long long inverse;
+    __device__ unsigned into(unsigned number) const { return __umul64hi(2ull * number, inverse); }
+};
 
 struct Stencil {
-    int nx, ny, nz;
+    int nx, ny, nz, pitch;  // each stack of nz voxels takes `pitch` values
+    unsigned blocks;  // for each y
+    Divisor by_blocks, by_pitch;
     float weights[8];  // with the strength, by the axes that a neighbour lies along: 1 for x, 2 for y, 4 for z
 };
 
-// Each block lies within one slice, which spares its threads a 64-bit division.
+// Each block lies within one y, which spares its threads a 64-bit division.
 struct Voxel {
     int x, y, z;
     long long index;
     bool inside;
 
     __device__ Voxel(const Stencil& stencil, unsigned block) {
-        const unsigned plane = (unsigned)stencil.nx * stencil.ny, blocks = (plane + blockDim.x - 1) / blockDim.x;
-        const unsigned within = block % blocks * blockDim.x + threadIdx.x;
-        x = within % stencil.nx, y = within / stencil.nx, z = block / blocks;
-        index = (long long)z * plane + within;
-        inside = within < plane;
+        y = stencil.by_blocks.into(block);
+        const unsigned within = (block - y * stencil.blocks) * blockDim.x + threadIdx.x;
+        x = stencil.by_pitch.into(within), z = within - x * stencil.pitch;
+        index = (long long)y * (unsigned)(stencil.nx * stencil.pitch) + within;
+        inside = x < stencil.nx && z < stencil.nz;
     }
 };
 
@@ -33,7 +41,7 @@ __device__ inline float2 neighbor(const float* __restrict__ volume, const Stenci
     const bool inside = (unsigned)(voxel.x + x) < stencil.nx && (unsigned)(voxel.y + y) < stencil.ny &&
                         (unsigned)(voxel.z + z) < stencil.nz;
     const float weight = inside ? stencil.weights[x * x + 2 * y * y + 4 * z * z] : 0.0f;
-    const long long jump = ((long long)z * stencil.ny + y) * stencil.nx + x;
+    const long long jump = ((long long)y * stencil.nx + x) * stencil.pitch + z;
     return make_float2(weight > 0 ? volume[voxel.index] - volume[voxel.index + jump] : 0.0f, weight);
 }
 

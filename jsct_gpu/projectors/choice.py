@@ -14,7 +14,10 @@ from .base import System
 _log = logging.getLogger("jsct_gpu")
 
 
-def open_system(kind: Any, geometry: Geometry, backend: Backend, *, announce: bool = True) -> System:
+def open_system(
+    kind: Any, geometry: Geometry, backend: Backend, *, algorithm: str | None = None, announce: bool = True
+) -> System:
+    """On CUDA, "auto" is ASTRA's pair wherever that is adjoint, as in the paper; but `vr-js` takes the faster one."""
     if not isinstance(kind, str):
         from .operator import OperatorSystem
 
@@ -31,7 +34,7 @@ def open_system(kind: Any, geometry: Geometry, backend: Backend, *, announce: bo
     from .cuda.astra import AstraSystem, astra_limit
     from .cuda.native import NativeCudaSystem
 
-    if kind == "native" or (kind == "auto" and geometry.detector_radius is None):
+    if kind == "native" or (kind == "auto" and (geometry.detector_radius is None or algorithm == "vr-js")):
         return NativeCudaSystem(geometry, backend)
     if problem := astra_problem() or astra_limit(geometry, backend.grid):
         if kind == "astra":

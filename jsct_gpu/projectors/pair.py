@@ -24,7 +24,8 @@ class ProjectorPair:
         system = open_system(kind, geometry, self._backend)
         self.device, self.kind, self.matched = self._backend.name, system.name, system.matched
         views = [np.arange(geometry.views)]
-        needed, free = 4 * (grid.size + math.prod(geometry.shape)), self._backend.free_bytes()
+        # The volume is held in the caller's order and in the backend's.
+        needed, free = 4 * (2 * self._backend.volume_size + math.prod(geometry.shape)), self._backend.free_bytes()
         if needed > free:
             raise MemoryLimitError(
                 f"a volume and its projections need {checks.size_text(needed)} ({needed} bytes) on {self.device}, and "
@@ -64,7 +65,7 @@ class ProjectorPair:
 def projector(
     geometry: Geometry, grid: Grid | None = None, *, device: str = "cpu", kind: Any = "auto"
 ) -> ProjectorPair:
-    """The projector pair that `reconstruct` uses. Arrays come back in the kind they came in, as float32."""
+    """The projector pair of `reconstruct`'s default algorithm. Arrays come back in their own kind, as float32."""
     checks.instance("geometry", geometry, Geometry)
     grid = default_grid(geometry) if grid is None else checks.instance("grid", grid, Grid)
     return ProjectorPair(geometry, grid, device, kind)

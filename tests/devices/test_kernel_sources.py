@@ -1,24 +1,28 @@
 """Every CUDA source compiles, with or without a GPU."""
 
+import re
+
 import pytest
 
 from jsct_gpu.devices.cuda import kernels
 
-SOURCES = sorted(path.stem for path in kernels.FOLDER.glob("*.cu"))
+VARIANTS = list(kernels.variants())
 
 
-@pytest.mark.parametrize("neighbors", [6, 26])
-@pytest.mark.parametrize("name", SOURCES)
-def test_compiles_to_machine_code(name, neighbors):
+@pytest.mark.parametrize(("name", "constants"), VARIANTS, ids=str)
+def test_compiles_to_machine_code_without_spills(name, constants):
     pytest.importorskip("nvidia.cuda_nvrtc", reason="NVRTC's wheel is not installed")
     nvrtc = pytest.importorskip("cupy_backends.cuda.libs.nvrtc")
-    program = nvrtc.createProgram(kernels.source(name, neighbors), f"{name}.cu", [], [])
+    program = nvrtc.createProgram(kernels.source(name, **constants), f"{name}.cu", [], [])
+    options = [*kernels.OPTIONS, "--gpu-architecture=sm_80", "--ptxas-options=-v", "--no-cache"]
     try:
-        nvrtc.compileProgram(program, [*kernels.OPTIONS, "--gpu-architecture=sm_80"])
+        nvrtc.compileProgram(program, options)
     except nvrtc.NVRTCError:
         pytest.fail(nvrtc.getProgramLog(program))
     assert nvrtc.getCUBIN(program).startswith(b"\x7fELF")
+    assert set(re.findall(r"(\d+) bytes spill", nvrtc.getProgramLog(program))) == {"0"}
 
 
 def test_the_sources_are_found():
-    assert {"jensen", "joseph_back", "joseph_forward"} <= set(SOURCES)
+    assert ("jensen", {"NEIGHBORS": 26}) in VARIANTS
+    assert ("upright_back", {"HOLD": 1}) in VARIANTS

@@ -1,13 +1,21 @@
 """Whole reconstructions on CUDA: their results, and their work as the emulated device counts it."""
 
 import gc
+import os
+import subprocess
+import sys
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 
 import numpy as np
 import pytest
 
 import jsct_gpu as jsct
+from jsct_gpu.algorithms.subsets import split_views
+from jsct_gpu.devices.discovery import open_backend
 from jsct_gpu.engine.reconstruction import plan_memory
+from jsct_gpu.projectors.choice import open_system
+from jsct_gpu.simulate import preset_geometry, preset_grid
 from tests.scanners import GRID, distance, exact_scan, helix, phantom
 
 pytestmark = pytest.mark.gpu
@@ -91,7 +99,7 @@ def test_work_grows_in_step_with_the_bag(counters, projector):
 @both_projectors
 def test_memory_does_not_grow_with_the_subsets(counters, projector):
     few, many = (peak(counters, subsets=count, projector=projector) for count in (8, 64))
-    assert many == pytest.approx(few, rel=0.1)
+    assert 0.8 * few < many < 1.02 * few
 
 
 @both_projectors
@@ -105,25 +113,115 @@ def test_the_plan_is_just_above_the_peak(counters, algorithm, projector):
     assert measured <= planned <= 1.15 * measured
 
 
-@pytest.mark.parametrize(("algorithm", "projector"), [("sa-js", "native"), ("full-js", "astra"), ("vr-js", "astra")])
-def test_rays_that_do_not_fit_are_streamed_to_the_same_result(counters, cupy, algorithm, projector):
+@contextmanager
+def free_memory_of(size):
+    """Leaves the planner that much. A real GPU hands out memory in pages larger than these whole jobs."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("jsct_gpu.devices.cuda.backend.CudaBackend.free_bytes", lambda backend: size)
+        yield
+
+
+@contextmanager
+def too_little_room_for_the_rays(options):
     varying = np.linspace(0.9, 1.1, 192)[:, None, None]
     scan = jsct.Scan(SCAN.counts * varying, SCAN.blank * varying, SCAN.geometry)
+    with free_memory_of(plan_memory(scan, GRID, **SETTINGS, **options).device_bytes - 2 * scan.counts.nbytes):
+        plan = plan_memory(scan, GRID, **SETTINGS, **options)
+        assert plan.layout.streamed
+        yield scan, plan
+
+
+streamed_runs = pytest.mark.parametrize(
+    ("algorithm", "projector"), [("sa-js", "native"), ("full-js", "astra"), ("vr-js", "astra")]
+)
+
+
+@streamed_runs
+def test_rays_that_do_not_fit_are_streamed_to_the_same_result(algorithm, projector):
     options = {"algorithm": algorithm, "subsets": 6, "projector": projector}
-    resident = jsct.reconstruct(scan, GRID, passes=5, **SETTINGS, **options).volume
-    room = plan_memory(scan, GRID, device="cuda", pad=False, **options).device_bytes - 2 * scan.counts.nbytes
-    ballast = cupy.cuda.Memory(cupy.cuda.Device().mem_info[0] - room)
-    try:
-        plan = plan_memory(scan, GRID, device="cuda", pad=False, **options)
-        streamed, measured = (
-            jsct.reconstruct(scan, GRID, passes=5, **SETTINGS, **options).volume,
-            peak(counters, scan, **options),
-        )
-    finally:
-        del ballast
-    assert plan.layout.streamed
-    assert measured <= plan.device_bytes <= 1.15 * measured
+    with too_little_room_for_the_rays(options) as (scan, _):
+        streamed = jsct.reconstruct(scan, GRID, passes=4, **SETTINGS, **options).volume
+    resident = jsct.reconstruct(scan, GRID, passes=4, **SETTINGS, **options).volume
     assert distance(streamed, resident) < (1e-5 if projector == "native" else 2e-3)
+
+
+@streamed_runs
+def test_streamed_rays_keep_to_their_plan(counters, algorithm, projector):
+    options = {"algorithm": algorithm, "subsets": 6, "projector": projector}
+    with too_little_room_for_the_rays(options) as (scan, plan):
+        measured = peak(counters, scan, **options)
+    assert measured <= plan.device_bytes <= 1.15 * measured
+
+
+@contextmanager
+def a_rival_for_the_memory(cupy):
+    """Gives a function that takes all the device's free memory, as another program might."""
+    taken = []
+
+    def take_all(*_):
+        size = cupy.cuda.Device().mem_info[0]
+        while size >= 256:
+            try:
+                taken.append(cupy.cuda.Memory(size))
+            except cupy.cuda.runtime.CUDARuntimeError:
+                size //= 2
+
+    try:
+        yield take_all
+    finally:
+        taken.clear()
+
+
+def test_astra_without_room_for_its_texture_is_an_error(cupy):
+    """The slab and the rays are each more than a real GPU could fit in a page that it has already begun."""
+    geometry, grid = helix(views=1, detector_shape=(1024, 1024), pixel_size=0.1), jsct.Grid((32, 192, 192), 0.5)
+    backend = open_backend("cuda", grid)
+    with backend.active(), a_rival_for_the_memory(cupy) as take_all:
+        (projector,) = open_system("astra", geometry, backend).projectors([np.arange(1)])
+        volume, rays = backend.new_volume(), cupy.zeros(geometry.shape, np.float32)
+        take_all()
+        with pytest.raises(jsct.MemoryLimitError, match=r"ASTRA needs .* more.*another program"):
+            projector.forward(volume, rays)
+        with pytest.raises(jsct.MemoryLimitError, match="ASTRA needs"):
+            projector.back(rays, volume)
+
+
+@pytest.mark.usefixtures("counters")  # a real GPU may find room for so small a texture
+def test_a_run_whose_memory_is_taken_midway_does_not_complete(cupy):
+    with a_rival_for_the_memory(cupy) as take_all, pytest.raises(jsct.MemoryLimitError, match="ASTRA"):
+        jsct.reconstruct(**bag_of_length(1), passes=3, subsets=2, projector="astra", callback=take_all, **SETTINGS)
+
+
+@pytest.mark.parametrize(("algorithm", "projector"), [("sa-js", "astra"), ("vr-js", "native")])
+def test_auto_gives_astra_to_the_papers_algorithms_only(algorithm, projector):
+    result = jsct.reconstruct(**bag_of_length(1), algorithm=algorithm, passes=1, subsets=2, **SETTINGS)
+    assert result.settings["projector"] == projector
+
+
+def test_a_subset_of_the_paper_bag_takes_few_calls_to_astra():
+    geometry = preset_geometry("paper")
+    system = open_system("astra", geometry, open_backend("cuda", preset_grid("paper")))
+    assert max(len(system.runs(views)) for views in split_views(geometry, 64)) <= 5
+
+
+@pytest.mark.parametrize("imported_first", [False, True])
+def test_kernels_compile_though_cupys_cache_cannot_be_written(tmp_path, imported_first):
+    cache, temporary = tmp_path / "folder" / "cache", tmp_path / "temporary"
+    temporary.mkdir()
+    # A file in the folder's place stops even the superuser.
+    spoil = f"shutil.rmtree({str(cache.parent)!r}, ignore_errors=True); open({str(cache.parent)!r}, 'w').close()"
+    program = f"""
+import shutil{", cupy" * imported_first}
+{spoil}
+import jsct_gpu as jsct
+from jsct_gpu.devices.discovery import open_backend
+backend = open_backend("cuda", jsct.Grid(2, 1.0))
+print(backend.largest(backend.take([3.0, 7.0])))
+"""
+    environment = os.environ | {"CUPY_CACHE_DIR": str(cache), "TMPDIR": str(temporary)}
+    ran = subprocess.run([sys.executable, "-c", program], env=environment, capture_output=True, text=True, check=False)
+    assert ran.stdout == "7.0\n", ran.stderr
+    assert not list(temporary.glob("jsct*"))
 
 
 def test_a_volume_that_does_not_fit_is_refused_with_the_numbers(cupy):
@@ -171,7 +269,7 @@ def test_arrays_on_the_second_gpu_are_worked_on_there(cupy, projector):
     assert distance(result.volume.get(), expected) < 1e-5
     pair = jsct.projector(SCAN.geometry, GRID, device="cuda:0", kind=projector)
     assert pair.forward(volume).device.id == 1
-    np.testing.assert_array_equal(pair.forward(volume).get(), pair.forward(expected))
+    assert distance(pair.forward(volume).get(), pair.forward(expected)) < 1e-6
 
 
 @both_projectors

@@ -1,5 +1,9 @@
-"""The CUDA backend. Its volumes are (z, y, x), as ASTRA wants them, and its work goes to the caller's stream."""
+"""The CUDA backend. Its work goes to the caller's stream.
 
+Its volumes are (y, x, z), with each stack along z padded to whole quads, so that the projectors load four z at once.
+"""
+
+import math
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cached_property, lru_cache
@@ -15,14 +19,24 @@ from ...model.penalty import neighborhood
 from ..backend import Array, Backend, MomentumVolumes, Prior, Solver
 from .kernels import THREADS, address, kernel
 from .rays import CudaRayWork
+from .slabs import read_slab, write_slab
 
 _MOST_SUM_BLOCKS = 1024
-_STENCIL = np.dtype([("shape", np.int32, 3), ("weights", np.float32, 8)])
+_SLAB_BYTES = 1 << 25  # of a volume on its way to or from the host
+_STENCIL = np.dtype([("sizes", np.uint32, 5), ("inverses", np.uint64, 2), ("weights", np.float32, 8)], align=True)
 _SOLVERS = {
     Solver.CLOSED_FORM: ("jensen", "closed_form_step"),
     Solver.FIXED_TRUST_REGION: ("jensen", "fixed_region_step"),
     Solver.TRUST_REGION: ("trust_region", "trust_region_step"),
 }
+
+
+def stack_pitch(grid: Grid) -> int:
+    return -(-grid.shape[0] // 4) * 4
+
+
+def _blocks_for_each_y(grid: Grid) -> int:
+    return -(-grid.shape[2] * stack_pitch(grid) // THREADS)
 
 
 @lru_cache(maxsize=8)
@@ -31,7 +45,9 @@ def _stencil(grid: Grid, neighbors: int, strength: float) -> np.ndarray:
     offsets, weights = neighborhood(grid, neighbors)
     by_axes = np.zeros(8)
     by_axes[np.abs(offsets) @ [4, 2, 1]] = strength * weights
-    return np.array([(grid.shape[::-1], by_axes)], _STENCIL)
+    pitch, blocks = stack_pitch(grid), _blocks_for_each_y(grid)
+    inverses = [-(-(1 << 63) // divisor) for divisor in (blocks, pitch)]
+    return np.array([((*grid.shape[::-1], pitch, blocks), inverses, by_axes)], _STENCIL)
 
 
 class CudaBackend(CudaRayWork):
@@ -42,10 +58,12 @@ class CudaBackend(CudaRayWork):
         if index is not None and index >= count:
             raise DeviceError(f"device is 'cuda:{index}', but the GPUs here are numbered 0 to {count - 1}")
         self.device = cupy.cuda.Device(index)
-        self.name, self.grid, self.volume_size = f"cuda:{self.device.id}", grid, grid.size
-        self._voxel_blocks = grid.shape[0] * -(-grid.shape[1] * grid.shape[2] // THREADS)
+        (nz, ny, nx), self._pitch = grid.shape, stack_pitch(grid)
+        self.name, self.grid, self.volume_size = f"cuda:{self.device.id}", grid, ny * nx * self._pitch
+        self._voxel_blocks = ny * _blocks_for_each_y(grid)
+        self._slab_shape = min(max(_SLAB_BYTES // (4 * ny * nx), 1), nz), ny, nx
         self._sum_blocks = min(-(-grid.size // (4 * THREADS)), _MOST_SUM_BLOCKS)
-        self.scratch_bytes = 8 * (2 + 2 * self._sum_blocks)
+        self.scratch_bytes = 8 * (2 + 2 * self._sum_blocks) + 4 * math.prod(self._slab_shape)
         self._callers_allocator: Any = None
         self._idle: Any = None
 
@@ -89,19 +107,37 @@ class CudaBackend(CudaRayWork):
         return values.get() if cuda_index is None else checks.on_cuda(values.get(), cuda_index)
 
     def as_volume(self, values: Array) -> Array:
-        return values.ravel()
+        volume = self.new_volume()
+        write_slab(cupy.ascontiguousarray(values), 0, volume)
+        return volume
 
     def give_volume(self, volume: Array, cuda_index: int | None) -> Any:
-        return self.give(self.shaped(volume), cuda_index)
+        values = cupy.empty(self.grid.shape, np.float32)
+        read_slab(volume, 0, values)
+        return self.give(values, cuda_index)
 
     def shaped(self, volume: Array) -> Array:
-        return volume.reshape(self.grid.shape)
+        nz, ny, nx = self.grid.shape
+        return volume.reshape(ny, nx, self._pitch)[..., :nz].transpose(2, 0, 1)
 
     def write_volume(self, values: np.ndarray, volume: Array) -> None:
-        self.upload(values, self.shaped(volume))
+        for first, slab in self._slabs():
+            self.upload(values[first : first + len(slab)], slab)
+            write_slab(slab, first, volume)
 
     def read_volume(self, volume: Array) -> np.ndarray:
-        return self.download(self.shaped(volume))
+        values = np.empty(self.grid.shape, np.float32)
+        for first, slab in self._slabs():
+            read_slab(volume, first, slab)
+            slab.get(out=values[first : first + len(slab)])
+        return values
+
+    def _slabs(self) -> Iterator[tuple[int, Array]]:
+        """Room on the device for each run of slices in turn, with the first of them."""
+        room, nz = cupy.empty(self._slab_shape, np.float32), self.grid.shape[0]
+        for first in range(0, nz, len(room)):
+            yield first, room[: nz - first]
+        cupy.cuda.get_current_stream().synchronize()  # before the room is given back
 
     def upload(self, values: np.ndarray, target: Array) -> None:
         stream, host = cupy.cuda.get_current_stream(), np.ascontiguousarray(values, target.dtype)
@@ -130,11 +166,12 @@ class CudaBackend(CudaRayWork):
     def add_penalty(self, x: Array, prior: Prior, sums: Array) -> None:
         stencil = _stencil(self.grid, prior.neighbors, prior.strength)
         arguments = x, np.float64(prior.delta), np.uint32(self._voxel_blocks), stencil
-        self._reduce(kernel("sums", "penalty_sum", prior.neighbors), arguments, sums)
+        self._reduce(kernel("sums", "penalty_sum", NEIGHBORS=prior.neighbors), arguments, sums)
 
     def squares(self, x: Array, other: Array) -> tuple[float, float]:
         results = self._scratch[:2]
         results.fill(0)
+        self._clear_padding(x, other)
         self._reduce(kernel("sums", "squares"), (x, other, np.int64(x.size)), results)
         change, size = results.get().tolist()
         return change, size
@@ -142,13 +179,20 @@ class CudaBackend(CudaRayWork):
     def largest(self, values: Array) -> float:
         result = self._scratch[:1]
         result.fill(0)
+        self._clear_padding(values)
         self._reduce(kernel("sums", "largest"), (values, np.int64(values.size)), result, take_largest=True)
         return float(result.get()[0])
+
+    def _clear_padding(self, *arrays: Array) -> None:
+        """Of those that are volumes. Arithmetic on a whole volume can leave anything there."""
+        for array in arrays:
+            if array.shape == (self.volume_size,) and self._pitch > self.grid.shape[0]:
+                array.reshape(-1, self._pitch)[:, self.grid.shape[0] :] = 0
 
     @cached_property
     def _scratch(self) -> Array:
         """Two results, and then the blocks' partial ones."""
-        return cupy.empty(self.scratch_bytes // 8, np.float64)
+        return cupy.empty(2 + 2 * self._sum_blocks, np.float64)
 
     def _reduce(self, function: Any, arguments: tuple, results: Array, *, take_largest: bool = False) -> None:
         partials = self._scratch[2:]
@@ -159,7 +203,7 @@ class CudaBackend(CudaRayWork):
     def _over_voxels(self, file: str, name: str, prior: Prior, volumes: tuple, numbers: tuple[float, ...]) -> None:
         stencil = _stencil(self.grid, prior.neighbors, prior.strength)
         arguments = *map(address, volumes), *map(np.float32, numbers), stencil
-        kernel(file, name, prior.neighbors)((self._voxel_blocks,), (THREADS,), arguments)
+        kernel(file, name, NEIGHBORS=prior.neighbors)((self._voxel_blocks,), (THREADS,), arguments)
 
 
 def _allocate(size: int) -> Any:

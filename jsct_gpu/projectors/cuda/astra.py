@@ -1,13 +1,15 @@
 """ASTRA's CUDA projectors, on device arrays.
 
-Its backprojector visits every voxel for every view, so each call gets a run of views and the z-slab that they reach.
-It steps all rays of a view along one axis, which skips voxels at the sides of a wide fan, so a curved detector goes
-to it as narrow sectors, each a view of its own.
+Each call copies its input, so it gets a run of views and only the z-slab that they reach, turned into (z, y, x).
+ASTRA steps all rays of a view along one axis, which skips voxels at the sides of a wide fan, so a curved detector
+goes to it as narrow sectors, each a view of its own.
 """
 
 import math
 import threading
 import weakref
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import cupy
@@ -16,13 +18,18 @@ import numpy as np
 from ...devices.backend import Array, Backend, RayBlock, TableUse
 from ...devices.cuda.kernels import kernel, launch_over
 from ...devices.cuda.rays import ray_data
+from ...devices.cuda.slabs import read_slab, write_slab
+from ...model.checks import size_text
+from ...model.errors import DeviceError, MemoryLimitError
 from ...model.geometry import Geometry, inward_normals, pixel_rays, triples
 from ...model.grid import Grid
 from ..base import Projector, System
 from ..view_table import view_table
 
 _LONGEST_TEXTURE = 16384  # along any axis; past it ASTRA can abort the process
-_SLAB_GROWTH = 1.5  # over the thickest slab of one view
+# Of a run's slab over one view's. Each call costs allocations, waits and a launch for every 4 slices, so few are best.
+# But for a flat detector the backprojector visits every voxel of the slab for every view.
+_SLAB_GROWTH_CURVED, _SLAB_GROWTH_FLAT = 4.0, 1.5
 _LEAST_RUNS = 24  # in a pass; keeps the copies of a run's rays small beside the scan, however few the subsets
 _WIDEST_SECTOR = math.radians(12)
 _lock = threading.RLock()  # ASTRA's table of objects and its choice of GPU are global
@@ -108,7 +115,8 @@ class AstraSystem(System):
         # A view that misses the grid gets the nearest slice, where ASTRA finds its zeros.
         first = np.minimum(self._table.first_slice[views], self.grid.shape[0] - 1)
         stop = np.maximum(self._table.stop_slice[views], first + 1)
-        thickest = min(math.ceil(_SLAB_GROWTH * np.max(stop - first)), _LONGEST_TEXTURE)
+        growth = _SLAB_GROWTH_FLAT if self.geometry.detector_radius is None else _SLAB_GROWTH_CURVED
+        thickest = min(math.ceil(growth * np.max(stop - first)), _LONGEST_TEXTURE)
         each_view = self.sectors.each_view
         most = min(-(-self.geometry.views // _LEAST_RUNS), _LONGEST_TEXTURE // each_view)
         waiting, runs = np.lexsort((stop, first)), []
@@ -123,17 +131,47 @@ class AstraSystem(System):
         return runs
 
 
+class _Call:
+    """ASTRA's objects for one run: its projector, and its links to the scratch arrays."""
+
+    def __init__(self, system: AstraSystem, vectors: np.ndarray, run: _Run, places: Array, scratch: _Scratch) -> None:
+        import astra
+
+        (rows, columns), width = system.geometry.detector_shape, system.sectors.width
+        self.first, self.places = run.first, places
+        self.rays = _shaped(scratch.rays, (rows, len(run.places), width))
+        self.slab = _shaped(scratch.slab, (run.stop - run.first, *system.grid.shape[1:]))
+        # The Sectors of kernels/projectors/astra_rays.cu, to be passed by value.
+        sizes = len(run.places), system.sectors.each_view, width, rows, columns
+        self.sectors = np.array([(sizes,)], [("sizes", np.int32, 5)])
+        config = _config(system, vectors[run.places], run)
+        self._projector: list[int] = []
+        self._links: list[int] = []
+        weakref.finalize(self, _delete, self._projector, self._links)
+        with _checked(self.slab.device, 0):
+            self._projector.append(astra.projector3d.create(config))
+            self._links.append(astra.data3d.link("-vol", config["VolumeGeometry"], self.slab))
+            self._links.append(astra.data3d.link("-sino", config["ProjectionGeometry"], self.rays))
+
+    def project(self, *, forward: bool) -> None:
+        """By ASTRA's composite calls. When its direct ones fail, they leave their output as it was, and say nothing."""
+        from astra.experimental import do_composite_BP, do_composite_FP
+
+        stream = cupy.cuda.get_current_stream()
+        if stream.ptr:
+            stream.synchronize()  # ASTRA's own streams wait only for the default one
+        call, copied = (do_composite_FP, self.slab) if forward else (do_composite_BP, self.rays)
+        with _checked(copied.device, copied.nbytes):
+            call(self._projector[0], self._links[:1], self._links[1:])
+
+
 class _AstraProjector(Projector):
     def __init__(
         self, system: AstraSystem, views: np.ndarray, runs: list[_Run], places: Array, scratch: _Scratch
     ) -> None:
-        self.backend, self._runs, self._scratch = system.backend, runs, scratch
-        self._layout = system.sectors.each_view, system.sectors.width, *system.geometry.detector_shape
-        self._places = cupy.split(places, np.cumsum([len(run.places) for run in runs])[:-1].tolist())
-        self._ids: list[int] = []
-        weakref.finalize(self, _delete, self._ids)
-        vectors = system.sectors.vectors[views].reshape(-1, 12)
-        self._ids.extend(_create(system, vectors[run.places], run) for run in runs)
+        self.backend, vectors = system.backend, system.sectors.vectors[views].reshape(-1, 12)
+        parts = cupy.split(places, np.cumsum([len(run.places) for run in runs])[:-1].tolist())
+        self._calls = [_Call(system, vectors, run, part, scratch) for run, part in zip(runs, parts, strict=True)]
 
     def forward(self, volume: Array, rays: Array) -> None:
         self._forward(volume, rays, ray_data())
@@ -142,30 +180,24 @@ class _AstraProjector(Projector):
         self._forward(volume, rays, ray_data(block, use))
 
     def back(self, rays: Array, volume: Array) -> None:
-        for run, places, identity in zip(self._runs, self._places, self._ids, strict=True):
-            theirs, target = self._their_rays(run), self.backend.shaped(volume)[run.first : run.stop]
-            launch_over(theirs.size, kernel("astra_rays", "to_astra"), rays, theirs, places, self._sectors(run))
-            slab = self._scratch.slab[: target.size].reshape(target.shape)
-            _call("direct_BP", identity, theirs, slab)
-            target += slab
+        for call in self._calls:
+            launch_over(call.rays.size, kernel("astra_rays", "to_astra"), rays, call.rays, call.places, call.sectors)
+            call.project(forward=False)
+            write_slab(call.slab, call.first, volume, adding=True)
 
     def _forward(self, volume: Array, rays: Array, data: np.ndarray) -> None:
-        for run, places, identity in zip(self._runs, self._places, self._ids, strict=True):
-            theirs = self._their_rays(run)
-            _call("direct_FP", identity, self.backend.shaped(volume)[run.first : run.stop], theirs)
-            launch_over(theirs.size, kernel("astra_rays", "from_astra"), theirs, rays, places, self._sectors(run), data)
-
-    def _their_rays(self, run: _Run) -> Array:
-        _, width, rows, _ = self._layout
-        shape = rows, len(run.places), width
-        return self._scratch.rays[: math.prod(shape)].reshape(shape)
-
-    def _sectors(self, run: _Run) -> np.ndarray:
-        """The Sectors of kernels/astra_rays.cu, to be passed by value."""
-        return np.array([([len(run.places), *self._layout],)], [("sizes", np.int32, 5)])
+        for call in self._calls:
+            read_slab(volume, call.first, call.slab)
+            call.project(forward=True)
+            arguments = call.rays, rays, call.places, call.sectors, data
+            launch_over(call.rays.size, kernel("astra_rays", "from_astra"), *arguments)
 
 
-def _create(system: AstraSystem, vectors: np.ndarray, run: _Run) -> int:
+def _shaped(room: Array, shape: tuple[int, ...]) -> Array:
+    return room[: math.prod(shape)].reshape(shape)
+
+
+def _config(system: AstraSystem, vectors: np.ndarray, run: _Run) -> dict[str, Any]:
     import astra
 
     geometry, grid = system.geometry, system.grid
@@ -180,23 +212,33 @@ def _create(system: AstraSystem, vectors: np.ndarray, run: _Run) -> int:
         kind, geometry.detector_shape[0], system.sectors.width, vectors
     )
     config["VolumeGeometry"] = astra.create_vol_geom(ny, nx, run.stop - run.first, *x, *y, *z)
-    with _lock:
-        return int(astra.projector3d.create(config))
+    return config
 
 
-def _call(name: str, identity: int, values: Array, out: Array) -> None:
+@contextmanager
+def _checked(device: Any, texture_bytes: int) -> Iterator[None]:
+    """Lets one thread at a time use ASTRA, on that device, and turns its failures into the package's errors."""
     import astra
 
-    stream = cupy.cuda.get_current_stream()
-    if stream.ptr:
-        stream.synchronize()  # ASTRA's own streams wait only for the default one
-    with _lock:
-        astra.set_gpu_index(values.device.id)
-        getattr(astra.projector3d, name)(identity, values, out=out)
+    try:
+        with _lock:
+            astra.set_gpu_index(device.id)
+            yield
+    except astra.log.AstraError as error:
+        if (free := device.mem_info[0]) < texture_bytes:
+            raise MemoryLimitError(
+                f"cuda:{device.id} has run out of memory: ASTRA needs {size_text(texture_bytes)} more, and "
+                f"{size_text(free)} is free. Has another program taken some since the job was planned?"
+            ) from error
+        raise DeviceError(
+            f"ASTRA failed on cuda:{device.id}, with {size_text(free)} free: {error}. Check the GPU with "
+            "jsct devices --test, or use the projector native"
+        ) from error
 
 
-def _delete(identities: list[int]) -> None:
+def _delete(projectors: list[int], links: list[int]) -> None:
     import astra
 
     with _lock:
-        astra.projector3d.delete(identities)
+        astra.projector3d.delete(projectors)
+        astra.data3d.delete(links)

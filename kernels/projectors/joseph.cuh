@@ -1,26 +1,45 @@
 // The rays of the native pair. jsct_gpu/projectors/view_table.py describes the model.
 //
 // Both projectors place their samples with these functions. Every operation names its rounding, so that the compiler
-// cannot fuse them differently in the two: their weights are the same to the last bit.
+// cannot fuse them differently in the two.
 
 constexpr float TIE_BREAK = 1.0001f;
-constexpr int ANY = 0, LEVEL = 1, UPRIGHT = 2;  // LEVEL: no ray's dominant axis is z. UPRIGHT: and rows step along z
 
-// jsct_gpu/projectors/cuda/native.py fills these.
+// jsct_gpu/projectors/cuda/launches.py fills these.
 struct __align__(16) View {
     float3 point, direction, column, normal, row;
     float bend, spread, hold;
     float3 to_column, to_row, to_depth;
     float3 normal_on_detector;  // `normal` through those three
     float lowest_row, highest_row;  // of the detector, projected on its tangent plane
-    int kind, first_slice, stop_slice;
+    int level;  // no ray's dominant axis is z
+    int first_slice, stop_slice;
     int place;  // among the rays' views; the table is sorted by first_slice
 };
 
+// A volume is (y, x, z). Each stack of nz voxels takes `pitch` values, a multiple of 4.
 struct Box {
-    int nx, ny, nz;
+    int nx, ny, nz, pitch;
     float3 voxel;
     int rows, columns;
+};
+
+__device__ inline float hat(float distance) { return __saturatef(1 - fabsf(distance)); }
+
+__device__ inline float from_middle(int pixel, int count) { return pixel - 0.5f * (count - 1); }
+
+// Splits a position of less than 2^22 at its floor. Adding 1.5 * 2^23 leaves that in the low bits, and spares the
+// conversion unit, which has a quarter of the adders' rate.
+struct Cell {
+    int index;
+    float fraction;
+
+    __device__ explicit Cell(float position, int origin = 0) {
+        constexpr float SHIFT = 3 << 22;
+        const float shifted = __fadd_rd(position, SHIFT);
+        index = __float_as_int(shifted) - (__float_as_int(SHIFT) + origin);
+        fraction = position - (shifted - SHIFT);
+    }
 };
 
 // A column's distance along the detector's tangent (x), and in from it (y). The series hold to a half circle each way.
@@ -41,14 +60,12 @@ __device__ inline float3 add_scaled(float3 base, float scale, float3 step) {
                        __fmaf_rn(scale, step.z, base.z));
 }
 
-__device__ inline float3 column_offset(const View& view, float2 on_arc) {
-    return add_scaled(add_scaled(make_float3(0, 0, 0), on_arc.x, view.column), on_arc.y, view.normal);
-}
-
 struct Ray {
     float3 point, direction;
 
-    __device__ Ray(const View& view, float3 of_column, float up) {
+    __device__ Ray(const View& view, float across, float up) {
+        const float2 on_arc = arc(view, across);
+        const float3 of_column = add_scaled(add_scaled({0, 0, 0}, on_arc.x, view.column), on_arc.y, view.normal);
         const float3 offset = add_scaled(of_column, up, view.row);
         point = add_scaled(view.point, 1.0f, offset);
         direction = add_scaled(view.direction, view.spread, offset);
@@ -77,12 +94,21 @@ __device__ inline Triple reorder(Triple t, int axis) {
 struct Line {
     float start, slope;
 
+    Line() = default;
+
     __device__ Line(float first_slice, float inverse, float position, float step) {
         slope = __fmul_rn(step, inverse);
         start = __fmaf_rn(-first_slice, slope, position);
     }
 
     __device__ float at(float slice) const { return __fmaf_rn(slope, slice, start); }
+
+    // Narrows the range from x to y to where the line lies between `low` and `high`.
+    __device__ float2 clip(float2 range, float low, float high) const {
+        const float inverse = __fdividef(1, fabsf(slope) < 1e-12f ? 1e-12f : slope);
+        const float enter = (low - start) * inverse, leave = (high - start) * inverse;
+        return make_float2(fmaxf(range.x, fminf(enter, leave)), fminf(range.y, fmaxf(enter, leave)));
+    }
 };
 
 // The middle of the run of slices that hold one z.

@@ -1,0 +1,85 @@
+// The adjoint of joseph_forward.cu, as a gather: it needs no atomics, and repeats bit for bit.
+//
+// A thread owns RUN voxels along z. For each view it bounds their shadow on the detector, and weighs the rays there
+// as the forward projector does.
+#include "shadow.cuh"
+
+constexpr int RUN = 8;  // jsct_gpu/projectors/cuda/general.py has the same
+
+struct __align__(16) Lines {
+    Line side, height;
+};
+
+struct __align__(8) Load {
+    float value;  // times the ray's length in a slice
+    int axis;
+};
+
+// The rays of one launch, as `prepare_rays` leaves them: (view, row, column). Many voxels use each.
+struct Prepared {
+    Lines* lines;
+    Load* loads;
+};
+
+extern "C" __global__ void prepare_rays(const float* __restrict__ rays, const View* __restrict__ views, int view_count,
+                                        Box box, Prepared prepared) {
+    const unsigned i = blockIdx.x * blockDim.x + threadIdx.x, pixels = (unsigned)box.rows * box.columns;
+    if (i / pixels >= view_count) return;
+    const View& view = views[i / pixels];
+    const unsigned pixel = i % pixels;
+    const Ray ray(view, from_middle(pixel % box.columns, box.columns), from_middle(pixel / box.columns, box.rows));
+    const int axis = ray.dominant_axis();
+    const float3 point = reorder(ray.point, axis), direction = reorder(ray.direction, axis);
+    const float inverse = __frcp_rn(direction.x);
+    prepared.lines[i] = {Line(point.x, inverse, point.y, direction.y), Line(point.x, inverse, point.z, direction.z)};
+    prepared.loads[i] = {rays[(long long)view.place * pixels + pixel] * ray.length(box.voxel, inverse), axis};
+}
+
+// `middle` has the x and y at which level rays hold their z.
+__device__ inline void add_ray(float (&sums)[RUN], Lines ray, Load load, float3 voxel, float2 middle) {
+    if (load.axis == 2) {
+#pragma unroll
+        for (int k = 0; k < RUN; ++k)
+            sums[k] += hat(ray.side.at(voxel.z + k) - voxel.x) * hat(ray.height.at(voxel.z + k) - voxel.y) * load.value;
+        return;
+    }
+    const float weight = hat(ray.side.at(load.axis ? voxel.y : voxel.x) - (load.axis ? voxel.x : voxel.y));
+    if (weight == 0) return;
+    const float height = ray.height.at(load.axis ? middle.y : middle.x) - voxel.z, value = weight * load.value;
+#pragma unroll
+    for (int k = 0; k < RUN; ++k) sums[k] += hat(height - k) * value;
+}
+
+// Adds to the slices from `first_slice` on. `spans` has, for each run of those, the range of views that reach it.
+extern "C" __global__ void back(Prepared prepared, float* __restrict__ volume, const View* __restrict__ views,
+                                const int2* __restrict__ spans, int first_slice, Box box) {
+    const unsigned across = (box.nx + blockDim.x - 1) / blockDim.x, down = (box.ny + blockDim.y - 1) / blockDim.y;
+    const int run = blockIdx.x / across / down, z = first_slice + run * RUN;
+    const int x = blockIdx.x % across * blockDim.x + threadIdx.x, y = blockIdx.x / across % down * blockDim.y + threadIdx.y;
+    const int2 span = spans[run];
+    if (x >= box.nx || y >= box.ny || span.x >= span.y) return;
+    const float3 voxel = make_float3(x, y, z);
+    const Patch patch = {make_float3(x, y, z + 0.5f * (RUN - 1)), 0, 0.5f * (RUN - 1)};
+    float sums[RUN] = {};
+    for (int v = span.x; v < span.y; ++v) {
+        const View view = views[v];
+        const Shadow shadow(view, box, patch);
+        if (shadow.is_empty()) continue;
+        const float2 middle = make_float2(held(x, view.hold), held(y, view.hold));
+        for (int row = shadow.rows.x; row <= shadow.rows.y; ++row) {
+            const unsigned start = ((unsigned)v * box.rows + row) * box.columns;
+#pragma unroll 1
+            for (unsigned i = start + shadow.columns.x; i <= start + shadow.columns.y; ++i)
+                add_ray(sums, prepared.lines[i], prepared.loads[i], voxel, middle);
+        }
+    }
+    float* stack = volume + ((long long)y * box.nx + x) * box.pitch + z;
+#pragma unroll
+    for (int k = 0; k < RUN; k += 4) {
+        const int real = box.nz - z - k;
+        if (real <= 0) break;
+        const float4 old = *(float4*)(stack + k);
+        *(float4*)(stack + k) = make_float4(old.x + sums[k], old.y + (real > 1 ? sums[k + 1] : 0),
+                                            old.z + (real > 2 ? sums[k + 2] : 0), old.w + (real > 3 ? sums[k + 3] : 0));
+    }
+}
