@@ -72,7 +72,9 @@ class Job:
 
         self.cuda_index = scan._cuda_index if scan._cuda_index is not None else checks.cuda_index(options.initial)
         backend = open_backend(options.device, self.extent.grid, preferred_index=self.cuda_index, announce=announce)
-        self.system: System = open_system(options.projector, geometry, backend, announce=announce)
+        self.system: System = open_system(
+            options.projector, geometry, backend, algorithm=options.algorithm, announce=announce
+        )
         self.options = replace(
             options,
             subsets=len(self.subsets),
