@@ -8,7 +8,8 @@ from .options import given
 
 _READING = (
     *("geometry", "center", "pixel_size", "angles", "angle_unit", "angle_entries"),
-    *("data", "axes", "flats", "darks", "blank", "mask", "line_integrals", "bin", "views", "rows"),
+    *("data", "axes", "flats", "darks", "blank", "mask", "find_bad_rays", "line_integrals", "scale"),
+    *("bin", "views", "rows"),
 )
 _WRITING = ("water", "bag_id")
 
@@ -32,10 +33,16 @@ def add_scan_options(parser: argparse.ArgumentParser) -> None:
     frames.add_argument("--data", metavar="NAME", help="the projections' dataset, or NeXus entry, in an HDF5 file")
     frames.add_argument("--axes", metavar="ORDER", help="the order of the axes (default: view,row,column)")
     frames.add_argument("--flats", metavar="SOURCE", help="frames with nothing in the beam")
-    frames.add_argument("--darks", metavar="SOURCE", help="frames with the beam off")
+    frames.add_argument("--darks", metavar="SOURCE", help="frames with the beam off, or their one reading")
     frames.add_argument("--blank", metavar="I0", help="the count of a ray through air; or 'air', to measure it")
     frames.add_argument("--mask", metavar="SOURCE", help="not 0 for pixels or rays to leave out")
+    frames.add_argument(
+        "--find-bad-rays",
+        action=argparse.BooleanOptionalAction,
+        help="leave out direct hits, dead pixels and blocked views (default: yes, but for our own files)",
+    )
     frames.add_argument("--line-integrals", action="store_true", default=None, help="the data are -log(counts / I0)")
+    frames.add_argument("--scale", metavar="FACTOR", help="the line integral that a stored value of 1 stands for")
     frames.add_argument("--bin", metavar="N", help="sum N x N pixels, or ROWS,COLUMNS")
     frames.add_argument("--views", metavar="START:STOP[:STEP]", help="read only these views")
     frames.add_argument("--rows", metavar="START:STOP", help="read only these detector rows")

@@ -1,7 +1,7 @@
 """From a recording's frames to counts, I0 and a mask, a few views at a time and without a logarithm."""
 
-import logging
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,44 +9,45 @@ import numpy as np
 
 from ..model import checks
 from ..model.errors import InputError, warn
-from ..model.scan import LINE_INTEGRAL_DOSE, check_line_integrals, refuse_line_integrals
+from ..model.sampling import evenly
+from ..model.scan import LINE_INTEGRAL_DOSE
+from ..model.screening import forms, pixels, rays, sweeps
+from ..model.screening.sample import Sample
+from ..model.screening.screen import Rays
 from ..readers.frames import Frames
 from ..readers.recording import Recording
 from . import references
-from .air import measure_air
 from .selection import Selection
 
-log = logging.getLogger("jsct_gpu")
 _RAYS_AT_ONCE = 1 << 22
-_AIR_MISMATCH = 0.05
+_SAMPLED_VIEWS = 9
 
 
-@dataclass
-class Rays:
-    """`blank` and `mask` broadcast to `counts`. A count is NaN where it was unreadable."""
+@dataclass(frozen=True)
+class Reading:
+    """What the caller says about the stored values."""
 
-    counts: np.ndarray
-    blank: np.ndarray
-    mask: np.ndarray | None
-    origin: str  # of the blank
+    blank: Any  # None, "air", or the reading of a ray through air
+    line_integrals: bool
+    scale: float
+    find_bad_rays: bool
 
 
 def require_room(recording: Recording, part: Selection) -> None:
     varies = len(recording.flats) > 1 or (recording.blank is not None and len(recording.blank) > 1)
     frame = part.window[0] * recording.projections.frame_shape[1]
-    size = math.prod(part.shape) * (7 + 6 * varies) + 400 * len(recording.projections) + 48 * frame
+    size = math.prod(part.shape) * (7 + 6 * varies) + 400 * len(recording.projections) + 96 * frame
     what = f"{recording.projections.name}, of shape {recording.projections.shape},"
     checks.require_host_memory(what, size, "Read less of it with --bin, --views or --rows.")
 
 
-def calibrate(recording: Recording, part: Selection, blank: Any, line_integrals: bool) -> Rays:
-    """`blank` is None, "air", or the reading of a ray through air."""
-    name, number = recording.projections.name, blank if isinstance(blank, float) else None
-    if line_integrals:
-        rays = _read(recording, part, None, _Beam.uniform(number or LINE_INTEGRAL_DOSE, "line integrals"))
-        return _match_air(rays, name) if blank == "air" else rays
-    dark = references.mean_dark(recording.darks, part)
-    if number is not None:
+def calibrate(recording: Recording, part: Selection, reading: Reading, axis: Callable[[], float]) -> Rays:
+    """The rays, yet to be screened. `axis` gives the stored column about which shadows move, or NaN."""
+    name, number = recording.projections.name, reading.blank if isinstance(reading.blank, float) else None
+    dark = None if reading.line_integrals else references.mean_dark(recording.darks, part)
+    if dark is None:
+        beam = _Beam.uniform(number or LINE_INTEGRAL_DOSE, "line integrals")
+    elif number is not None:
         beam = _Beam(np.zeros(1), (number - dark)[None], "as given")
         if not np.any(beam.means > 0):
             raise InputError(f"blank is {number:g}, no more than the darks; expected the reading of a ray through air")
@@ -56,42 +57,17 @@ def calibrate(recording: Recording, part: Selection, blank: Any, line_integrals:
         beam = _Beam(*references.mean_flats(recording.flats, dark, recording.projections, part), "from the flats")
     else:
         beam = _Beam.uniform(1.0, "")
-    rays = _read(recording, part, dark, beam)
-    if recording.blank is not None and blank is None:
-        return rays
-    if not np.any(rays.counts > 0):
-        fix = "Are flats and darks swapped?" if recording.darks else "Export it again"
+    saved = recording.blank is not None and dark is not None
+    with np.errstate(all="ignore"):
+        counter = _Counter(recording, part, dark, beam, reading.scale)
+        if not saved:
+            counter.inspect(reading, axis)
+        found = _read(recording, part, counter)
+    found.form = "saved" if saved else "line integrals" if dark is None else "counts"
+    if found.form == "counts" and not any(np.any(frame > 0) for frame in found.counts):
+        fix = "Are flats and darks swapped?" if recording.darks else "If it is stored with an offset, give --darks"
         raise InputError(f"{name} has no count above {'the dark' if recording.darks else '0'}. {fix}")
-    refuse_line_integrals(rays.counts, rays.blank if beam.origin else None, math.prod(part.bins))
-    if blank == "air" or not beam.origin:
-        return _match_air(rays, name, asked=blank == "air")
-    air = measure_air(rays.counts, rays.blank, rays.mask)
-    if air.level > 1 + 2 * _AIR_MISMATCH or (air.certain and abs(air.level - 1) > _AIR_MISMATCH):
-        warn(
-            f"the brightest rays pass {air.level:.3g} of the blank ({beam.origin}), where air passes 1. If they are "
-            "air, scale the blank to them with --blank air"
-        )
-    return rays
-
-
-def _match_air(rays: Rays, name: str, *, asked: bool = True) -> Rays:
-    air = measure_air(rays.counts, rays.blank, rays.mask)
-    if not air.level > 0 or not (air.certain or asked):
-        raise InputError(
-            f"I0 is not known for {name}: it has no flats, and shows no air beside the object. Give --flats, or the "
-            "count through air with --blank; or --line-integrals if that is what the values are"
-        )
-    if not air.certain:
-        warn("the scan shows no clear air, so the blank is matched to its brightest rays. Attenuation may be too low")
-    if rays.origin:
-        rays.origin += f", times {air.level:.4g} to match the air in the scan"
-        log.info("the blank is scaled by %.4g to match the air in the scan", air.level)
-    else:
-        rays.origin = f"{air.level:.5g}, from the air in the scan"
-        (log.info if asked else warn)(f"there are no flats, so I0 is taken as {rays.origin} (--flats, --blank)")
-    with np.errstate(over="ignore"):
-        rays.blank *= np.float32(air.level)
-    return rays
+    return found
 
 
 @dataclass
@@ -130,32 +106,86 @@ def _broadcast_part(frames: Frames, views: np.ndarray, part: Selection) -> np.nd
     return values[..., part.columns] if columns > 1 else values
 
 
-def _read(recording: Recording, part: Selection, dark: np.ndarray | None, beam: _Beam) -> Rays:
-    """Without a `dark`, the frames are line integrals."""
+@dataclass
+class _Counter:
+    """Turns stored frames into counts. Without a `dark`, they are line integrals."""
+
+    recording: Recording
+    part: Selection
+    dark: np.ndarray | None
+    beam: _Beam
+    scale: float
+    faulty: np.ndarray | None = None  # pixels
+    limit: Callable[[np.ndarray], np.ndarray] | None = None  # of a count, for its blank
+    hits: int = 0
+
+    def inspect(self, reading: Reading, axis: Callable[[], float]) -> None:
+        """Looks in a few frames for what subtracting the dark or binning would hide."""
+        views = self.part.views[evenly(len(self.part.views), _SAMPLED_VIEWS)]
+        stored, blank = references.read(self.recording.projections, views, self.part), self.beam.at(views, self.part)
+        faulty = np.zeros(self.part.window, bool)
+        if self.dark is None:
+            forms.check_line_integrals(stored * self.scale, blank, any_air=reading.blank == "air")
+        else:
+            faulty = pixels.marked_pixels(stored, blank[0] + self.dark if self.beam.origin else None)
+        if not reading.find_bad_rays:
+            return
+        if self.part.bins != (1, 1):
+            counts = self._counts(stored, blank)
+            sample = Sample(counts, blank, faulty[None])
+            if self.dark is not None:
+                forms.check_counts(sample, blank_known=bool(self.beam.origin))
+            if len(views) >= pixels.LEAST_VIEWS:
+                faulty |= pixels.faulty_pixels(counts, np.fmax.reduce(counts), blank[0], sample, axis)
+            self.limit = rays.brightest_possible(Sample(counts, blank, faulty[None]), logarithmic=self.dark is None)
+        faulty &= blank[0] > 0
+        for frames in self.recording.masks:
+            if len(frames) == 1:
+                faulty &= _broadcast_part(frames, views, self.part)[0] == 0
+        if count := np.count_nonzero(faulty):
+            self.faulty = faulty[None]
+            warn(
+                f"{count * len(self.part.views)} of {faulty.size * len(self.part.views)} rays are left out, of pixels "
+                f"that are dead, stuck or marked as gaps ({rays.places(faulty, self.part.rows.start)})"
+            )
+
+    def read(self, views: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+        """The counts, the blank and the mask, before binning."""
+        blank, mask = self.beam.at(views, self.part), self.faulty
+        for frames in self.recording.masks:
+            chosen = _broadcast_part(frames, views, self.part) != 0
+            mask = chosen if mask is None else mask | chosen
+        counts = self._counts(references.read(self.recording.projections, views, self.part), blank)
+        if self.limit is not None:
+            found = (np.abs(counts) > self.limit(blank)) & (blank > 0)
+            found = rays.hits_among(counts, found if mask is None else found & ~mask)
+            counts[found] = np.nan
+            self.hits += int(np.count_nonzero(found))
+        return counts, blank, mask
+
+    def _counts(self, stored: np.ndarray, blank: np.ndarray) -> np.ndarray:
+        return sweeps.counts_from(stored * self.scale, blank) if self.dark is None else stored - self.dark
+
+
+def _read(recording: Recording, part: Selection, counter: _Counter) -> Rays:
     counts = np.empty(part.shape, np.float32)
     blanks: list[np.ndarray] = []
     masks: list[np.ndarray] = []
     mask_varies = any(len(mask) > 1 for mask in recording.masks)
     step = max(_RAYS_AT_ONCE // (part.window[0] * recording.projections.frame_shape[1]), 1)
-    with np.errstate(all="ignore"):
-        for start in range(0, len(counts), step):
-            views = part.views[start : start + step]
-            block, blank = references.read(recording.projections, views, part), beam.at(views, part)
-            if dark is None:
-                check_line_integrals(block)
-            block = blank * np.exp(-block) if dark is None else block - dark
-            mask = None
-            for frames in recording.masks:
-                chosen = _broadcast_part(frames, views, part) != 0
-                mask = chosen if mask is None else mask | chosen
-            if part.bins != (1, 1):
-                block, blank, mask = _binned(block, blank, mask, part)
-            counts[start : start + step] = block
-            if beam.varies or not blanks:
-                blanks.append(blank)
-            if mask is not None and (mask_varies or not masks):
-                masks.append(mask)
-    return Rays(counts, np.concatenate(blanks), np.concatenate(masks) if masks else None, beam.origin)
+    for start in range(0, len(counts), step):
+        block, blank, mask = counter.read(part.views[start : start + step])
+        if part.bins != (1, 1):
+            block, blank, mask = _binned(block, blank, mask, part)
+        counts[start : start + step] = block
+        if counter.beam.varies or not blanks:
+            blanks.append(blank)
+        if mask is not None and (mask_varies or not masks):
+            masks.append(mask)
+    if counter.hits:
+        warn(f"{counter.hits} rays are left out of their bins: {rays.HITS}")
+    mask = np.concatenate(masks) if masks else None
+    return Rays(counts, np.concatenate(blanks), mask, counter.beam.origin, pixels=math.prod(part.bins))
 
 
 def _binned(

@@ -5,6 +5,7 @@ import os
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, replace
+from numbers import Real
 from pathlib import Path
 from typing import Any
 from warnings import catch_warnings
@@ -16,6 +17,8 @@ from ..model import checks, detector
 from ..model.errors import InputError, MemoryLimitError
 from ..model.geometry import Geometry, select_views
 from ..model.scan import Scan, scan_without_copies
+from ..model.screening.rays import axis_of_shadows
+from ..model.screening.screen import Rays, screen
 from ..readers.frames import order_text, parse_order
 from ..readers.recording import Recording, spread
 from ..readers.scanner_file import KEYS, named_files, read_scanner
@@ -44,6 +47,8 @@ def load_scan(
     blank: float | str | None = None,
     mask: Any = None,
     line_integrals: bool = False,
+    scale: float | None = None,
+    find_bad_rays: bool | None = None,
     bin: Any = None,
     views: slice | str | None = None,
     rows: slice | str | None = None,
@@ -52,7 +57,8 @@ def load_scan(
 
     `geometry` is a scanner description in TOML, or a Geometry. `center` is the axis's column, or "auto". `angles`,
     `flats`, `darks` and `mask` are arrays, files or datasets. `blank` is the reading through air, or "air". `bin`,
-    `views` and `rows` read a part. Options override the description, and that the file. See docs/your-scan.md.
+    `views` and `rows` read a part. `find_bad_rays` holds by default, but for our own files, which open as they were
+    saved. Options override the description, and that the file. See docs/your-scan.md.
     """
     return read_scan(**locals())
 
@@ -72,6 +78,8 @@ class _Options:
     blank: Any = None
     mask: Any = None
     line_integrals: Any = False
+    scale: Any = None
+    find_bad_rays: Any = None
     bin: Any = None
     views: Any = None
     rows: Any = None
@@ -83,10 +91,7 @@ def read_scan(path: PathLike, tell: Tell = lambda topic, text: None, **given: An
     for name in ("data", "axes"):
         if not isinstance(getattr(options, name), str | None):
             raise InputError(f"{name} is a {type(getattr(options, name)).__name__}; expected text")
-    blank = _number_or("blank", options.blank, "air", checks.positive)
-    line_integrals = checks.flag("line_integrals", options.line_integrals)
-    if line_integrals and (options.flats is not None or options.darks is not None):
-        raise InputError("line integrals need no flats or darks. Leave those out, or --line-integrals")
+    reading = _reading(options)
     try:
         with ExitStack() as files:
             sources = Sources(path, files)
@@ -99,10 +104,13 @@ def read_scan(path: PathLike, tell: Tell = lambda topic, text: None, **given: An
             part = Selection.of(recording.projections.shape, options.views, options.rows, options.bin)
             calibration.require_room(recording, part)
             center = _center(scanner, recording)
-            whole = _geometry(scanner, recording, sources, options)
-            rays = calibration.calibrate(recording, part, blank, line_integrals)
+            placing = _Placing(_geometry(scanner, recording, sources, options), part, flips)
+            placing = placing.with_axis_at(center) if isinstance(center, float) else placing
+            rays = calibration.calibrate(recording, part, reading, placing.axis_of_shadows)
+        _turn_upright(rays, flips)
+        _screen(rays, placing.geometry(), reading, options, recording.projections.name)
         tell("blank (I0)", rays.origin)
-        return _assemble(rays, _Placing(whole, part, flips), center, tell)
+        return _assemble(rays, placing, center, tell)
     except MemoryError as error:
         if isinstance(error, MemoryLimitError):
             raise
@@ -121,6 +129,17 @@ def input_files(path: PathLike, options: dict[str, Any]) -> list[Path]:
     return files_behind(named)
 
 
+def _reading(options: _Options) -> calibration.Reading:
+    line_integrals = checks.flag("line_integrals", options.line_integrals)
+    if line_integrals and (options.flats is not None or options.darks is not None):
+        raise InputError("line integrals need no flats or darks. Leave those out, or --line-integrals")
+    scale = 1.0 if options.scale is None else selection.number("scale", options.scale, checks.finite)
+    if scale == 0 or (scale != 1 and not line_integrals):
+        raise InputError(f"scale is {scale:g}; expected a factor other than 0, and --line-integrals for it to apply to")
+    find = options.find_bad_rays is None or checks.flag("find_bad_rays", options.find_bad_rays)
+    return calibration.Reading(_number_or("blank", options.blank, "air", checks.positive), line_integrals, scale, find)
+
+
 def _number_or(name: str, value: Any, word: str, check: Callable[[str, Any], float]) -> Any:
     if value is None or (isinstance(value, str) and value == word):
         return value
@@ -132,12 +151,20 @@ def _add_frames(recording: Recording, sources: Sources, options: _Options) -> No
     if options.flats is not None:
         recording.flats, recording.blank = spread(sources.frames("flats", options.flats, scan), len(scan)), None
     if options.darks is not None:
-        recording.darks = sources.frames("darks", options.darks, scan)
+        recording.darks = sources.frames("darks", _level_or_source(options.darks, scan.frame_shape), scan)
     for mask in sources.frames("mask", options.mask, scan) if options.mask is not None else ():
         one_frame = "A mask of pixels is one frame"
         recording.masks.append(
             mask if len(mask) == 1 else mask.pick(match(mask.name, len(mask), recording, "frames", one_frame))
         )
+
+
+def _level_or_source(value: Any, shape: tuple[int, int]) -> Any:
+    """One number stands for a frame that reads it all over."""
+    if isinstance(value, Real) or (isinstance(value, str) and not os.path.lexists(value)):
+        with suppress(ValueError):
+            return np.broadcast_to(np.float32(float(value)), shape)
+    return value
 
 
 def _describe(recording: Recording, options: _Options) -> dict[str, Any]:
@@ -226,15 +253,31 @@ class _Placing:
     def axis(self) -> float:
         return self.upright(1, detector.axis_column(self.whole))
 
+    def axis_of_shadows(self) -> float:
+        return self.upright(1, axis_of_shadows(self.whole))
 
-def _assemble(rays: calibration.Rays, placing: _Placing, center: Any, tell: Tell) -> Scan:
-    flipped = tuple(axis + 1 for axis in range(2) if placing.flips[axis])
+
+def _turn_upright(rays: Rays, flips: list[bool]) -> None:
+    flipped = tuple(axis + 1 for axis in range(2) if flips[axis])
     for frame in rays.counts if flipped else ():  # in place, since the counts may fill the memory
         frame[...] = np.flip(frame[None], flipped)[0].copy()
-    if isinstance(center, float):
-        placing = placing.with_axis_at(center)
-    mask = None if rays.mask is None else np.flip(rays.mask, flipped)
-    scan = scan_without_copies(rays.counts, np.flip(rays.blank, flipped), placing.geometry(), mask)
+    rays.blank = np.ascontiguousarray(np.flip(rays.blank, flipped), np.float32)
+    rays.mask = None if rays.mask is None else np.ascontiguousarray(np.flip(rays.mask, flipped))
+
+
+def _screen(rays: Rays, geometry: Geometry, reading: calibration.Reading, options: _Options, name: str) -> None:
+    as_saved = rays.form == "saved" and options.find_bad_rays is None
+    screen(
+        rays,
+        geometry,
+        bad_rays="report" if as_saved else "leave out" if reading.find_bad_rays else "keep",
+        air="match" if reading.blank == "air" else "follow" if rays.origin == "from the flats" else "check",
+        name=name,
+    )
+
+
+def _assemble(rays: Rays, placing: _Placing, center: Any, tell: Tell) -> Scan:
+    scan = scan_without_copies(rays, placing.geometry())
     if center == "auto":
         from .axis import find_axis
 

@@ -7,6 +7,7 @@ import numpy as np
 from ..model import checks
 from ..model.errors import InputError, warn
 from ..model.sampling import evenly
+from ..model.screening.sample import median
 from ..readers.frames import Frames
 from ..readers.recording import FlatSet
 from .selection import Selection
@@ -55,16 +56,8 @@ def mean_flats(
 
 
 def _mean(values: np.ndarray, axis: int = 0) -> np.ndarray:
-    """Like `_median`, this passes over NaN without NumPy's warning, which cannot be silenced safely in a thread."""
+    """Like `median`, this passes over NaN without NumPy's warning, which cannot be silenced safely in a thread."""
     return np.nansum(values, axis) / np.count_nonzero(~np.isnan(values), axis).astype(values.dtype)
-
-
-def _median(values: np.ndarray, axis: int = 0) -> np.ndarray:
-    if not values.shape[axis]:
-        return _mean(values, axis)
-    known, ranked = np.count_nonzero(~np.isnan(values), axis, keepdims=True), np.sort(values, axis)
-    low, high = (np.take_along_axis(ranked, place, axis) for place in ((known - 1) // 2, known // 2))
-    return np.squeeze((low + high) / 2, axis)
 
 
 def _each(frames: Frames, part: Selection) -> Iterator[np.ndarray]:
@@ -92,7 +85,7 @@ def _sound(thumbnails: np.ndarray, brightest: np.ndarray, tolerance: float) -> n
     if len(lit) < 2:
         return lit
     flats = thumbnails[lit]
-    usual = _median(flats, axis=0)
+    usual = median(flats, axis=0)
     in_beam = usual > 0.1 * np.fmax.reduce(usual)
     if len(lit) == 2:
         misfit = np.abs(
@@ -100,8 +93,8 @@ def _sound(thumbnails: np.ndarray, brightest: np.ndarray, tolerance: float) -> n
         )
         usual = flats[np.argmin(misfit)]
     errors = (flats / usual - 1)[:, in_beam]
-    noise = _median(np.abs(errors - _median(errors, axis=1)[:, None]), axis=1)
-    noise = np.nan_to_num(_median(noise) if len(lit) > 2 else min(noise.max(), 0.02))
+    noise = median(np.abs(errors - median(errors, axis=1)[:, None]), axis=1)
+    noise = np.nan_to_num(median(noise) if len(lit) > 2 else min(noise.max(), 0.02))
     agree = ~np.any(np.abs(errors) > tolerance + 8 * noise, axis=1)
     return lit[agree] if 2 * agree.sum() >= len(lit) else lit
 
@@ -111,10 +104,10 @@ def _robust_mean(frames: Frames, part: Selection) -> np.ndarray:
     middle, reach = np.zeros(1, np.float32), np.full(1, np.inf)
     if len(frames) > 2:
         sample = np.array(list(_each(frames.pick(evenly(len(frames), _SAMPLED)), part)))
-        middle = _median(sample, axis=0)
-        spread = _median(np.abs(sample - middle), axis=0)
+        middle = median(sample, axis=0)
+        spread = median(np.abs(sample - middle), axis=0)
         one_count = float(not np.any(sample % 1 > 0))
-        reach = 9 * np.maximum(spread, max(float(_median(spread.ravel())), one_count / 2))
+        reach = 9 * np.maximum(spread, max(float(median(spread.ravel())), one_count / 2))
     total, count = np.zeros(part.window), np.zeros(part.window, np.int32)
     for frame in _each(frames, part):
         near = np.abs(frame - middle) <= reach
