@@ -74,7 +74,8 @@ def test_one_kind_is_not_read_as_the_other(path):
 @pytest.mark.parametrize("shape", [(), (6, 35), (24, 1, 1), (24, 6, 35)])
 def test_a_scan_comes_back_exactly(path, shape):
     random = np.random.default_rng(0)
-    scan = Scan(COUNTS, random.uniform(2e4, 3e4, shape), HELIX, mask=random.random(shape) < 0.2 if shape else None)
+    blank = random.uniform(2e4, 3e4, shape)
+    scan = Scan(COUNTS / BLANK * blank, blank, HELIX, mask=random.random(shape) < 0.2 if shape else None)
     scan.save(path)
     loaded = load_scan(path)
     assert loaded.geometry == HELIX

@@ -72,7 +72,7 @@ def check_negative_counts(sample: Sample) -> None:
     """Noise takes a starved ray under 0 half of the time, whatever its neighbours do. An offset takes them all."""
     negative = sample.counts < 0
     among = negative[..., :-2] & negative[..., 2:]
-    share = np.count_nonzero(negative) / max(np.count_nonzero(np.isfinite(sample.counts)), 1)
+    share = np.count_nonzero(negative) / max(int(np.isfinite(sample.counts).sum()), 1)
     if share < 0.02 or np.count_nonzero(among) < 20 or negative[..., 1:-1][among].mean() < 0.85:
         return
     message = (
@@ -94,7 +94,7 @@ def check_line_integrals(values: np.ndarray, blank: np.ndarray, *, any_air: bool
     air = float(shape.ends.mean())
     found = f"the line integrals run from {shape.low:.3g} to {shape.high:.3g}"
     falling = f"{found} and are highest at the detector's ends, where air should give 0"
-    deepest = np.log(max(quantile(blank[0], 0.5), 1e-30)) - math.log(np.finfo(np.float32).tiny)
+    deepest = math.log(np.fmax(quantile(blank[0], 0.5), 1e-30)) - math.log(np.finfo(np.float32).tiny)
     if (shape.falls and (air > 50 or (shape.whole and air > 2))) or (shape.low > deepest and not shape.rises):
         raise InputError(
             f"the line integrals have a median of {typical:g}; expected values of about 0 to 10, and 0 in air. "

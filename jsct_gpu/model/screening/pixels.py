@@ -122,7 +122,10 @@ def _dark_and_narrow(most: np.ndarray, usual: np.ndarray, lit: float) -> tuple[n
 def _stuck(steady: np.ndarray, varies: np.ndarray) -> np.ndarray:
     """Without noise, air and whatever is centred on the axis are steady too, but only out to the ends of their rows."""
     runs = _Runs(steady[:, 1:] != steady[:, :-1])
-    whole, noisy = steady.all(axis=1)[None], (varies.mean(axis=1) > 0.9)[None] & varies[:, [0, -1]].all(axis=1)
+    whole, noisy = (
+        np.asarray(steady.all(axis=1))[None],
+        (varies.mean(axis=1) > 0.9)[None] & varies[:, [0, -1]].all(axis=1),
+    )
     rows = _Runs(whole[:, 1:] != whole[:, :-1])
     return (steady & runs.inside & (runs.beside(varies) > 0)) | (whole & rows.inside & (rows.beside(noisy) > 0)).T
 
@@ -147,7 +150,7 @@ def marked_pixels(readings: np.ndarray, flat: np.ndarray | None) -> np.ndarray:
         or (flat is not None and quantile(flat, 0.5) >= top - 1 and full.mean() > 0.005)
     )
     if not clipped:
-        return always if len(readings) > 1 and always.mean() < 0.5 else nothing
+        return np.asarray(always) if len(readings) > 1 and always.mean() < 0.5 else nothing
     bends = np.diff(others, 2)
     turns = (bends[..., 1:] * bends[..., :-1])[(np.abs(bends[..., 1:]) > 3) & np.isfinite(bends[..., :-1])]
     if not turns.size or np.mean(turns < 0) > 0.4 or near < 0.7:  # a simulation without noise may just fill its range
