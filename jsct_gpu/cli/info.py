@@ -47,6 +47,7 @@ def run(args: argparse.Namespace) -> None:
     else:
         scan = read_scan(args.scan, _tell, **reading)
         _tell_of_geometry(scan.geometry)
+        _tell_of_gaps(scan)
         _tell_of_rays(scan)
         _tell_of_job(scan)
         if args.output:
@@ -83,12 +84,14 @@ def _tell_of_geometry(geometry: Geometry) -> None:
         _tell("feed", f"{feed:.4g} mm a turn over {turns:.3g} turns, a pitch of {abs(feed) / height:.3g}")
     low, high = heights.min() - height / 2, heights.max() + height / 2
     _tell("coverage", f"{2 * coverage.field_radius(geometry):.4g} mm across, z from {low:.4g} to {high:.4g} mm")
-    directions = np.sort(angles % 180)
-    gaps = np.diff(directions, append=directions[0] + 180)
-    if gaps.max() > max(10, 3 * 180 / len(np.unique(np.round(directions, 3)))):
-        _tell("gap", f"no view looks along {gaps.max():.4g} of 180 degrees, so edges along those will blur")
-    if gap := coverage.axial_gaps(geometry):
-        _tell("gap", gap)
+
+
+def _tell_of_gaps(scan: Scan) -> None:
+    from ..devices.rays import Measurements
+    from ..engine.padding import find_gaps
+
+    for gap in find_gaps(Measurements.of(scan), scan.geometry):
+        _tell("gap", gap.partition(": ")[2])
 
 
 def _tell_of_rays(scan: Scan) -> None:

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from ..devices.rays import Measurements
-from ..model.coverage import field_radius, nearest_to_axis, widest_half_width
+from ..model.coverage import Frame, elevation, field_radius, gaps, nearest_to_axis, widest_half_width
 from ..model.geometry import Geometry, pixel_rays, select_views
 from ..model.grid import Grid
 from ..model.sampling import evenly
@@ -13,13 +13,78 @@ from .extent import Extent
 
 _LEAST_SHADOW = 0.05  # the loss of counts that marks a ray as passing through the object, unless noise is larger
 _BEYOND_THE_FIELD = 1.25  # an object that overflows the detector is given this many radii of the field
+_WIDEST_PLATE = 4  # radii of the field
 _SLACK = 0.01  # voxels
 
 
 def find_extent(data: Measurements, geometry: Geometry, grid: Grid, *, on_doubt: bool) -> Extent:
     """Pads where rays that miss the grid are attenuated; with `on_doubt`, also where the object only may reach out."""
-    if np.abs(geometry.vectors[:, 11]).min() < 0.7 * np.linalg.norm(geometry.vectors[:, 9:], axis=1).max():
-        return Extent(grid)  # not a scan about z
+    frame = Frame.of(geometry, aligned=True)
+    upright, turned, data = frame.geometry(geometry), frame.grid(grid), _in_frame(data, frame)
+    if elevation(upright):
+        found = _for_a_tilted_beam(data, upright, turned)
+    elif np.abs(upright.vectors[:, 11]).min() < 0.7 * np.linalg.norm(upright.vectors[:, 9:], axis=1).max():
+        return Extent(grid)  # it turns about no one axis
+    else:
+        found = _for_a_level_beam(data, upright, turned, on_doubt)
+    return _from_frame(found, frame, grid)
+
+
+def padded_extent(geometry: Geometry, grid: Grid, padding: list[list[int]]) -> Extent:
+    """The extent that an earlier run chose."""
+    frame = Frame.of(geometry, aligned=True)
+    upright, turned = frame.geometry(geometry), frame.grid(grid)
+    along, *sideways = ((before, after) for before, after in (padding[axis] for axis in frame.axes))
+    left_out = None
+    if any(along):
+        wide = Extent(turned, ((0, 0), *sideways)).grid
+        needed, left_out = _along_z(upright, turned, wide, [n > 0 for n in along])
+        left_out = left_out if needed == along or not elevation(upright) else None
+    return _from_frame(Extent(turned, (along, *sideways), left_out), frame, grid)
+
+
+def find_gaps(data: Measurements, geometry: Geometry) -> list[str]:
+    """What the scan misses of this object."""
+    data = _in_frame(data, Frame.of(geometry))
+    views, rows, columns = data.counts.shape
+    ends = _dark(data, evenly(views, 256), evenly(rows, 16), evenly(columns, 32))[..., [0, -1]]
+    return gaps(geometry, cut_off=bool(ends.mean(axis=(0, 1)).max() > 0.02))
+
+
+def _in_frame(data: Measurements, frame: Frame) -> Measurements:
+    masks = tuple(map(frame.rays, data.masks))
+    return data._replace(counts=frame.rays(data.counts), blank=frame.rays(data.blank), masks=masks)
+
+
+def _from_frame(found: Extent, frame: Frame, grid: Grid) -> Extent:
+    padding = tuple(found.padding[axis] for axis in np.argsort(frame.axes))
+    left_out = None if found.left_out is None else np.ascontiguousarray(frame.rays(found.left_out))
+    doubts = found.doubts if frame.axes[0] == 0 else tuple(where for where in found.doubts if where == "side")
+    return Extent(grid, padding, left_out, doubts)
+
+
+def _for_a_tilted_beam(data: Measurements, geometry: Geometry, grid: Grid) -> Extent:
+    """Every ray leaves through the grid's top and bottom, so it is made thicker only if the shadows prove the need."""
+    shadows = _Shadows(data, geometry, grid)
+    sample, rows, columns = shadows.rays
+    pixels, rays = pixel_rays(sample, rows, columns)
+    half = grid.shape[0] * grid.voxel_size[0] / 2
+    if shadows.overflow:  # a plate, which the rays cross further out than the field is wide
+        steps = [(grid.center[0] + z - pixels[..., 2:]) / (rays[..., 2:] + 1e-30) for z in (-half, 0, half)]
+        low, middle, high = (np.linalg.norm((pixels + t * rays)[shadows.dark][:, :2], axis=1).max() for t in steps)
+        reach = min(max(low, high), _BEYOND_THE_FIELD * middle, _WIDEST_PLATE * field_radius(geometry))
+        return Extent(grid, ((0, 0), *_sideways(grid, reach, geometry)))
+    sideways = _sideways(grid, shadows.radius, geometry)
+    low, high = _heights(sample, Extent(grid, ((0, 0), *sideways)).grid, rows, columns)
+    z = (nearest_to_axis(sample, rows, columns)[shadows.dark][:, 2] - grid.origin[0]) / grid.voxel_size[0]
+    top, along = grid.shape[0] - 1, [0, 0]
+    for end, (outside, beyond) in enumerate([(high < -1, -z), (low > top + 1, z - top)]):
+        if np.count_nonzero(shadows.dark & outside) > shadows.few:
+            along[end] = max(math.ceil(np.quantile(beyond, 0.999)), 0)
+    return Extent(grid, ((along[0], along[1]), *sideways))
+
+
+def _for_a_level_beam(data: Measurements, geometry: Geometry, grid: Grid, on_doubt: bool) -> Extent:
     shadows, doubts = _Shadows(data, geometry, grid), []
     radius = shadows.radius if shadows.beside else 0.0
     if shadows.overflow:
@@ -40,27 +105,15 @@ def find_extent(data: Measurements, geometry: Geometry, grid: Grid, *, on_doubt:
     return Extent(grid, (along, *sideways), left_out, tuple(doubts))
 
 
-def padded_extent(geometry: Geometry, grid: Grid, padding: list[list[int]]) -> Extent:
-    """The extent that an earlier run chose."""
-    along, *sideways = ((before, after) for before, after in padding)
-    left_out = None
-    if any(along):
-        left_out = _along_z(geometry, grid, Extent(grid, ((0, 0), *sideways)).grid, [n > 0 for n in along])[1]
-    return Extent(grid, (along, *sideways), left_out)
-
-
 class _Shadows:
     """What a sample of the rays says about where the object is."""
 
     def __init__(self, data: Measurements, geometry: Geometry, grid: Grid) -> None:
         views, rows, columns = (evenly(n, most) for n, most in zip(geometry.shape, (256, 16, 96), strict=True))
         sample = select_views(geometry, views)
-        # A shadow must cover two neighbouring columns, which neither noise nor a dead pixel does.
-        inward = np.clip(columns + np.where(columns < geometry.shape[2] / 2, 1, -1), 0, geometry.shape[2] - 1)
-        passed = np.stack([_transmission(data, np.ix_(views, rows, chosen)) for chosen in (columns, inward)])
-        noise = np.quantile(passed, 0.999) - 1
-        dark = np.all(passed < 1 - np.clip(1.3 * noise, _LEAST_SHADOW, 0.9), axis=0)
-        few = max(3, 2e-4 * dark.size)
+        self.rays = sample, rows, columns
+        self.dark = dark = _dark(data, views, rows, columns)
+        self.few = few = max(3, 2e-4 * dark.size)
 
         low, high = _heights(sample, grid, rows, columns)
         top = grid.shape[0] - 1
@@ -76,6 +129,15 @@ class _Shadows:
         z = (nearest[:, :, len(columns) // 2, 2] - grid.origin[0]) / grid.voxel_size[0]
         last = z < max(z.min(), 0) + 0.25, z > min(z.max(), top) - 0.25
         self.at_ends = [bool(chosen.any() and dark[chosen].mean() > 0.05) for chosen in last]
+
+
+def _dark(data: Measurements, views: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """A shadow must cover two neighbouring columns, which neither noise nor a dead pixel does."""
+    width = data.counts.shape[2]
+    inward = np.clip(columns + np.where(columns < width / 2, 1, -1), 0, width - 1)
+    passed = np.stack([_transmission(data, np.ix_(views, rows, chosen)) for chosen in (columns, inward)])
+    noise = np.quantile(passed, 0.999) - 1
+    return np.all(passed < 1 - np.clip(1.3 * noise, _LEAST_SHADOW, 0.9), axis=0)
 
 
 def _transmission(data: Measurements, rays: tuple[np.ndarray, ...]) -> np.ndarray:
@@ -102,9 +164,14 @@ def _sideways(grid: Grid, radius: float, geometry: Geometry) -> list[tuple[int, 
     """The padding along y and x that covers a circle about the axis, and keeps clear of the sources."""
     if radius == 0:
         return [(0, 0), (0, 0)]
-    padding = []
+    padding, clear = [], widest_half_width(geometry)
+    if (
+        elevation(geometry)
+        and np.abs(geometry.vectors[:, 2] - grid.center[0]).min() > grid.shape[0] * grid.voxel_size[0]
+    ):
+        clear = math.inf
     for center, n, step in list(zip(grid.center, grid.shape, grid.voxel_size, strict=True))[1:]:
-        reach = min(radius, widest_half_width(geometry) - step)
+        reach = min(radius, clear - step)
         before, after = (max(math.ceil((reach + sign * center) / step - n / 2), 0) for sign in (1, -1))
         padding.append((before, after))
     return padding

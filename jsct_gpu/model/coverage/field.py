@@ -1,12 +1,12 @@
-"""What part of space a geometry scans."""
+"""The field that a geometry scans, about the z axis."""
 
 import math
 
 import numpy as np
 
-from .errors import InputError
-from .geometry import Geometry, pixel_rays, triples
-from .grid import Grid
+from ..errors import InputError
+from ..geometry import Geometry, pixel_rays, triples
+from ..grid import Grid
 
 
 def nearest_to_axis(geometry: Geometry, rows: np.ndarray | float, columns: np.ndarray | float) -> np.ndarray:
@@ -42,7 +42,7 @@ def view_heights(geometry: Geometry) -> np.ndarray:
     return nearest_to_axis(geometry, (rows - 1) / 2, (columns - 1) / 2)[:, 0, 0, 2]
 
 
-def _fan_sides(geometry: Geometry) -> tuple[float, float]:
+def fan_sides(geometry: Geometry) -> tuple[float, float]:
     """How far the fan's two edges pass from the axis, the nearer first."""
     rows, columns = geometry.detector_shape
     edges = nearest_to_axis(geometry, (rows - 1) / 2, np.array([-0.5, columns - 0.5]))
@@ -52,7 +52,7 @@ def _fan_sides(geometry: Geometry) -> tuple[float, float]:
 
 def field_radius(geometry: Geometry) -> float:
     """The radius of the scanned cylinder: half the fan's width, or its longer side if it is a half fan."""
-    shorter, longer = _fan_sides(geometry)
+    shorter, longer = fan_sides(geometry)
     return longer if longer > 1.5 * shorter else (shorter + longer) / 2
 
 
@@ -63,34 +63,19 @@ def widest_half_width(geometry: Geometry) -> float:
     return 0.98 * float(np.abs(geometry.vectors[:, :2]).max(axis=1).min())
 
 
-def default_grid(geometry: Geometry) -> Grid:
-    """The scanned region at the detector's resolution, centred on the axis."""
+def elevation(geometry: Geometry) -> float:
+    """The angle in radians by which the beam leaves the plane of rotation, in laminography; otherwise 0."""
     rows, columns = geometry.detector_shape
-    row = triples(geometry)[3]
-    if np.median(np.abs(row[:, 2]) / np.linalg.norm(row, axis=1)) < 0.7:
-        raise InputError("no grid is given, and the detector's rows do not step along z, so none can be chosen")
-    height, width = resolution(geometry)
-    across = math.ceil(2 * field_radius(geometry) / width - 1e-6)
-    across += (across - columns) % 2  # voxels line up with the columns of a centred detector
-    across = max(int(min(across, 2 * widest_half_width(geometry) / width - 2)), 1)
-    heights = view_heights(geometry)
-    slices = max(rows, round(float(np.ptp(heights)) / height))
-    return Grid((slices, across, across), (height, width, width), ((heights.min() + heights.max()) / 2, 0, 0))
+    rays = unit(pixel_rays(geometry, np.array([-0.5, (rows - 1) / 2, rows - 0.5]), (columns - 1) / 2)[1][:, :, 0])
+    first, middle, last = np.arcsin(np.median(rays[..., 2], axis=0))
+    upright = np.median(np.abs(unit(triples(geometry)[3])[:, 2])) > math.cos(math.radians(10))
+    # The upper rows of a wide cone rise too, on a detector that stands upright.
+    tilted = abs(middle) > math.radians(25 if upright else 12) and (first * last > 0 or not upright)
+    return abs(float(middle)) if tilted else 0.0
 
 
-def axial_gaps(geometry: Geometry) -> str | None:
-    """Says what is wrong if the belt moves too fast for the detector's height, or hardly at all."""
-    heights, height = view_heights(geometry), resolution(geometry)[0] * geometry.detector_shape[0]
-    turns = np.abs(np.diff(np.unwrap(view_angles(geometry)))).sum() / (2 * np.pi)
-    if np.ptp(heights) < 1e-6 * height or turns < 0.5:
-        return None
-    feed = float(np.ptp(heights) / turns)
-    if feed > 2 * height:
-        return (
-            f"the scan has gaps in its coverage: feed_per_turn is {feed:.3g} mm and the detector covers "
-            f"{height:.3g} mm at the axis (a pitch of {feed / height:.2g}); expected a pitch under 2"
-        )
-    return None
+def unit(vectors: np.ndarray) -> np.ndarray:
+    return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True)
 
 
 def check_sources_outside(geometry: Geometry, grid: Grid) -> None:
@@ -112,6 +97,6 @@ def views_of_a_voxel(geometry: Geometry) -> float:
     """About how many views see a voxel. In a half fan, most voxels are out of sight half of the time."""
     travel = float(np.ptp(view_heights(geometry)))
     height = resolution(geometry)[0] * geometry.detector_shape[0]
-    shorter, longer = _fan_sides(geometry)
+    shorter, longer = fan_sides(geometry)
     in_sight = (shorter + longer) / (2 * longer) if longer > 1.5 * shorter else 1.0
     return geometry.views * in_sight * min(height / max(travel, 1e-300), 1.0)
