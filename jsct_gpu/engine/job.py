@@ -11,7 +11,7 @@ from ..algorithms.subsets import split_views
 from ..devices.discovery import open_backend
 from ..devices.rays import Measurements
 from ..model import checks
-from ..model.coverage import axial_gaps, check_sources_outside, default_grid
+from ..model.coverage import check_sources_outside, default_grid
 from ..model.errors import InputError, warn
 from ..model.grid import Grid
 from ..model.options import Kept, Options, resumed
@@ -23,7 +23,7 @@ from ..projectors.choice import open_system
 from . import defaults
 from .extent import Extent
 from .memory import MemoryPlan, plan_job, require_room
-from .padding import find_extent, padded_extent
+from .padding import find_extent, find_gaps, padded_extent
 from .run import Run, volume_count
 
 
@@ -62,8 +62,8 @@ class Job:
         self.extent, pad = Extent(wanted), defaults.choose_pad(asked, grid_given=grid is not None)
         if isinstance(options.projector, str):
             check_sources_outside(geometry, wanted)
-            if announce and (gaps := axial_gaps(geometry)):
-                warn(gaps)
+            for gap in find_gaps(data, geometry) if announce else ():
+                warn(gap)
             if pad is not False:
                 self.extent = find_extent(data, geometry, wanted, on_doubt=bool(pad))
             if recorded and asked.pad is None and recorded["padding"] != self.extent.listed_padding:

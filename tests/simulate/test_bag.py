@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from jsct_gpu import Grid, InputError
-from jsct_gpu.model.coverage import axial_gaps, field_radius, resolution, view_angles, view_heights
+from jsct_gpu.model.coverage import field_radius, gaps, resolution, view_angles, view_heights
 from jsct_gpu.simulate import line_integrals, pack_bag, preset_geometry, preset_grid, rasterize, simulate_bag
 
 
@@ -62,7 +62,7 @@ def test_presets_scan_their_whole_grid(preset, scanner):
     assert np.ptp(view_heights(geometry)) == pytest.approx(length, rel=0.01)
     assert field_radius(geometry) > np.hypot(height, width) / 2
     assert resolution(geometry) == pytest.approx(grid.voxel_size[:2], rel=0.08)
-    assert axial_gaps(geometry) is None
+    assert not gaps(geometry)
 
 
 @pytest.mark.parametrize(("scanner", "directions"), [("helical", 128), ("stationary", 64)])
