@@ -56,17 +56,20 @@ class Frame:
 
     def grid(self, grid: Grid) -> Grid:
         center = self.turn @ (grid.center[::-1] - self.origin)
-        return Grid(np.take(grid.shape, self.axes), np.take(grid.voxel_size, self.axes), center[::-1])
+        return _reordered(grid, self.axes, center[::-1])
 
     def around(self, grid: Grid) -> Grid:
         """The grid that holds the cylinder which fills one of this frame."""
         center = (grid.center[::-1] @ self.turn + self.origin)[::-1]
         if np.isin(self.turn, (0, 1)).all():
-            back = np.argsort(self.axes)
-            return Grid(np.take(grid.shape, back), np.take(grid.voxel_size, back), center)
+            return _reordered(grid, np.argsort(self.axes), center)
         (length, _, width), along = np.multiply(grid.shape, grid.voxel_size), np.abs(self.turn[2, ::-1])
         edge = min(grid.voxel_size)
         return Grid(np.ceil((length * along + width * np.sqrt(1 - along**2)) / edge), edge, center)
+
+
+def _reordered(grid: Grid, axes: np.ndarray, center: np.ndarray) -> Grid:
+    return Grid(np.take(grid.shape, axes).tolist(), np.take(grid.voxel_size, axes).tolist(), center.tolist())
 
 
 def _axis(geometry: Geometry) -> np.ndarray:
