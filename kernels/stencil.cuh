@@ -8,12 +8,12 @@ struct Divisor {
 
 struct Stencil {
     int nx, ny, nz, pitch;  // each stack of nz voxels takes `pitch` values
-    unsigned blocks;  // for each y
+    unsigned each_thread, blocks;  // the voxels that a thread takes, and the blocks for each y
     Divisor by_blocks, by_pitch;
     float weights[8];  // with the strength, by the axes that a neighbour lies along: 1 for x, 2 for y, 4 for z
 };
 
-// Each block lies within one y, which spares its threads a 64-bit division.
+// A thread's first voxel. Each block lies within one y, which spares its threads a 64-bit division.
 struct Voxel {
     int x, y, z;
     long long index;
@@ -21,12 +21,22 @@ struct Voxel {
 
     __device__ Voxel(const Stencil& stencil, unsigned block) {
         y = stencil.by_blocks.into(block);
-        const unsigned within = (block - y * stencil.blocks) * blockDim.x + threadIdx.x;
+        const unsigned within = ((block - y * stencil.blocks) * blockDim.x + threadIdx.x) * stencil.each_thread;
         x = stencil.by_pitch.into(within), z = within - x * stencil.pitch;
         index = (long long)y * (unsigned)(stencil.nx * stencil.pitch) + within;
         inside = x < stencil.nx && z < stencil.nz;
     }
+
+    __device__ Voxel(const Stencil& stencil, int3 at)
+        : x(at.x), y(at.y), z(at.z), index(((long long)y * stencil.nx + x) * stencil.pitch + z), inside(true) {}
 };
+
+// To the last bit but one, in a single instruction where an exact division takes ten.
+__device__ inline float reciprocal(float value) {
+    float result;
+    asm("rcp.approx.ftz.f32 %0, %1;" : "=f"(result) : "f"(value));
+    return result;
+}
 
 // Neighbour n's step along an axis. The second half of the neighbours mirrors the first.
 __device__ constexpr int step_of(int n, int axis) {

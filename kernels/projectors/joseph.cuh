@@ -24,6 +24,15 @@ struct Box {
     int rows, columns;
 };
 
+// Adds to the four voxels along z from `first` on, and leaves the padding as it is.
+__device__ inline void add_quad(float* volume, const Box& box, int3 first, float4 sums) {
+    float4* quad = (float4*)(volume + ((long long)first.y * box.nx + first.x) * box.pitch + first.z);
+    const float4 old = *quad;
+    const int real = box.nz - first.z;
+    *quad = make_float4(old.x + sums.x, old.y + (real > 1 ? sums.y : 0), old.z + (real > 2 ? sums.z : 0),
+                        old.w + (real > 3 ? sums.w : 0));
+}
+
 __device__ inline float hat(float distance) { return __saturatef(1 - fabsf(distance)); }
 
 __device__ inline float from_middle(int pixel, int count) { return pixel - 0.5f * (count - 1); }

@@ -50,12 +50,13 @@ __device__ inline void add_ray(float (&sums)[RUN], Lines ray, Load load, float3 
     for (int k = 0; k < RUN; ++k) sums[k] += hat(height - k) * value;
 }
 
-// Adds to the slices from `first_slice` on. `spans` has, for each run of those, the range of views that reach it.
+// `spans` has, for each run from the first on, the range of views that reach it.
 extern "C" __global__ void back(Prepared prepared, float* __restrict__ volume, const View* __restrict__ views,
-                                const int2* __restrict__ spans, int first_slice, Box box) {
+                                const int2* __restrict__ spans, int first_run, Box box) {
     const unsigned across = (box.nx + blockDim.x - 1) / blockDim.x, down = (box.ny + blockDim.y - 1) / blockDim.y;
-    const int run = blockIdx.x / across / down, z = first_slice + run * RUN;
-    const int x = blockIdx.x % across * blockDim.x + threadIdx.x, y = blockIdx.x / across % down * blockDim.y + threadIdx.y;
+    const int run = blockIdx.x / across / down, z = (first_run + run) * RUN;
+    const int x = blockIdx.x % across * blockDim.x + threadIdx.x;
+    const int y = blockIdx.x / across % down * blockDim.y + threadIdx.y;
     const int2 span = spans[run];
     if (x >= box.nx || y >= box.ny || span.x >= span.y) return;
     const float3 voxel = make_float3(x, y, z);
@@ -73,13 +74,7 @@ extern "C" __global__ void back(Prepared prepared, float* __restrict__ volume, c
                 add_ray(sums, prepared.lines[i], prepared.loads[i], voxel, middle);
         }
     }
-    float* stack = volume + ((long long)y * box.nx + x) * box.pitch + z;
 #pragma unroll
-    for (int k = 0; k < RUN; k += 4) {
-        const int real = box.nz - z - k;
-        if (real <= 0) break;
-        const float4 old = *(float4*)(stack + k);
-        *(float4*)(stack + k) = make_float4(old.x + sums[k], old.y + (real > 1 ? sums[k + 1] : 0),
-                                            old.z + (real > 2 ? sums[k + 2] : 0), old.w + (real > 3 ? sums[k + 3] : 0));
-    }
+    for (int k = 0; k < RUN; k += 4)
+        if (z + k < box.nz) add_quad(volume, box, {x, y, z + k}, {sums[k], sums[k + 1], sums[k + 2], sums[k + 3]});
 }

@@ -2,7 +2,8 @@
 #include "beer.cuh"
 #include "joseph.cuh"
 
-__device__ inline float line_integral(const float* __restrict__ volume, const Box& box, const View& view, const Ray& ray) {
+__device__ inline float line_integral(const float* __restrict__ volume, const Box& box, const View& view,
+                                      const Ray& ray) {
     const int axis = ray.dominant_axis(), hold = view.hold;
     const float3 point = reorder(ray.point, axis), direction = reorder(ray.direction, axis);
     const int3 low = reorder(make_int3(0, 0, view.first_slice), axis);

@@ -1,29 +1,7 @@
-// The adjoint of upright_forward.cu. It needs no atomics, and repeats bit for bit.
-//
-// A block owns TILE x TILE stacks of CHUNK voxels. It lists the lines that cross them: one for each view, column and
-// run of held slices. It then works through that list in batches, each in two steps:
-//
-//     rays --(weights in z; a thread for each line)--> lines --(weights in the plane; one for each stack)--> sums
-#include "shadow.cuh"
-#include "upright.cuh"
+// The backprojection for upright detectors.
+#include "upright_gather.cuh"
 
-constexpr int THREADS = TILE * TILE, CHUNK = 32;  // jsct_gpu/projectors/cuda/upright.py has the same
-constexpr int PREPARED_ROWS = 16;  // by one thread; likewise
-constexpr int RUNS = TILE / HOLD;  // the lines of a column within a tile
-constexpr int COLUMNS = THREADS / RUNS;  // in a batch
-constexpr int LONGEST_LEAP = COLUMNS < 16 ? COLUMNS / 2 : 8;  // of the search for a stack's first column
-constexpr int AT_ONCE = RUNS == 1 ? 3 : 1;  // columns for a stack. Where those have one line, upkeep dominates
-constexpr int QUADS = CHUNK / 4;
-constexpr int GUARD = 2;  // cells at each end of a line, for the weights that fall outside the chunk
-constexpr int LINE_CELLS = CHUNK + 2 * GUARD + 2;  // twice an odd number, which spreads the lines over the banks
-constexpr int COLUMN_CELLS = RUNS * LINE_CELLS + (RUNS == 8 ? 8 : 0);  // likewise
-
-// The views of one launch, as `prepare_upright` leaves them.
-struct Prepared {
-    Path* paths;  // (view, column)
-    float* values;  // (view, row, column): each ray's value times its length in a slice
-    int row_stride;
-};
+constexpr int PREPARED_ROWS = 16;  // by one thread; jsct_gpu/projectors/cuda/upright.py has the same
 
 extern "C" __global__ void prepare_upright(const float* __restrict__ rays, const View* __restrict__ views,
                                            int view_count, Box box, Prepared prepared) {
@@ -40,176 +18,13 @@ extern "C" __global__ void prepare_upright(const float* __restrict__ rays, const
             from[(long long)row * box.columns] * path.length(box.voxel, from_middle(row, box.rows));
 }
 
-// The columns of one view that may cross the block's voxels.
-struct __align__(16) Footprint {
-    int first_column, columns;
-    float limit;  // 1 if they pass each stack one after another, so that those that touch it can be searched for
-};
-
-// A column's path through the tile.
-struct __align__(16) Crossing {
-    float per_x, per_y, at_corner;
-    unsigned marks;  // a bit for each quad that its lines may fill, and ALONG_X
-
-    // How far the path passes beside a stack. Its sign is such that it grows from column to column.
-    __device__ float miss(float2 stack) const { return at_corner + per_x * stack.x + per_y * stack.y; }
-};
-
-constexpr unsigned ALONG_X = 1u << 31;
-
-struct Batch {
-    Crossing crossings[COLUMNS];
-    float cells[COLUMNS][COLUMN_CELLS];
-
-    __device__ float* line(unsigned column, unsigned run) { return cells[column] + run * LINE_CELLS + GUARD; }
-};
-
-__device__ inline Crossing crossing_of(const Path& path, int3 corner, unsigned quads) {
-    const int3 at = reorder(corner, !path.along_x);
-    const float per_slice = path.sense * path.side.slope, at_corner = path.sense * (path.side.at(at.x) - at.y);
-    if (path.along_x) return {per_slice, -path.sense, at_corner, quads | ALONG_X};
-    return {-path.sense, per_slice, at_corner, quads};
-}
-
-// Shares out a column's rows among the cells of a line, which starts at `first_z`. Returns the quads that it filled.
-__device__ inline unsigned spread(float* line, const Line& heights, const float* __restrict__ values, unsigned start,
-                                  int row_stride, int rows, int first_z) {
-#pragma unroll
-    for (int k = 0; k < CHUNK / 2; ++k) ((float2*)line)[k] = make_float2(0, 0);
-    const float middle = 0.5f * (rows - 1);
-    const float2 ups = heights.clip(make_float2(-middle, middle), first_z - 1.01f, first_z + CHUNK + 0.01f);
-    const float low_row = ceilf(ups.x + middle), high_row = floorf(ups.y + middle);
-    // The rows are taken in order of rising z, so a cell's sum stays in a register until it is whole.
-    const bool rising = heights.slope >= 0;
-    const float step = rising ? 1 : -1, first_row = rising ? low_row : high_row;
-    const int lowest = Cell(heights.at(first_row - middle), first_z).index;
-    const int highest = Cell(heights.at((rising ? high_row : low_row) - middle), first_z).index + 1;
-    if (!(low_row <= high_row) || lowest < -GUARD || highest >= CHUNK + GUARD) return 0;
-
-    const int stride = rising ? row_stride : -row_stride, count = high_row - low_row + 1;
-    unsigned at = start + (int)first_row * row_stride;
-    float up = first_row - middle, lower = 0, upper = 0;
-    int last = lowest;
-#pragma unroll 4
-    for (int n = 0; n < count; ++n, up += step, at += stride) {
-        const Cell cell(heights.at(up), first_z);
-        const float value = __ldg(values + at);
-        const int jump = cell.index - last;
-        if (jump) {
-            line[last] = lower, lower = upper;
-            if (jump > 1) line[last + 1] = upper, lower = 0;
-            upper = 0;
-        }
-        lower += (1 - cell.fraction) * value, upper += cell.fraction * value, last = cell.index;
-    }
-    line[last] = lower, line[last + 1] = upper;
-    return (2u << (max(highest, 0) >> 2)) - (1u << (max(lowest, 0) >> 2));
-}
-
-// Adds to one stack the batch's columns from `first` up to `stop`, which belong to one view.
-__device__ inline void gather(float (&sums)[CHUNK], Batch& batch, int first, int stop, float limit, uint2 stack) {
-    const float2 place = make_float2(stack.x, stack.y);
-    int column = first;
-#pragma unroll
-    for (int leap = LONGEST_LEAP; leap; leap /= 2) {
-        const int next = min(column + leap, stop);
-        if (batch.crossings[next - 1].miss(place) <= -limit) column = next;
-    }
-    for (; column < stop; column += AT_ONCE) {
-        if (batch.crossings[column].miss(place) >= limit) break;
-        float weights[AT_ONCE];
-        const float2* lines[AT_ONCE];
-        unsigned marks = 0;
-#pragma unroll
-        for (int n = 0; n < AT_ONCE; ++n) {
-            const int own = n ? min(column + n, stop - 1) : column;
-            const Crossing crossing = batch.crossings[own];
-            weights[n] = own == column + n ? hat(crossing.miss(place)) : 0, marks |= crossing.marks;
-            lines[n] = (float2*)batch.line(own, RUNS == 1 ? 0 : (crossing.marks & ALONG_X ? stack.x : stack.y) / HOLD);
-        }
-#pragma unroll
-        for (int q = 0; q < QUADS; ++q) {
-            if (RUNS == 1 && !(marks & 1u << q)) continue;
-#pragma unroll
-            for (int n = 0; n < AT_ONCE; ++n) {
-                const float2 low = lines[n][2 * q], high = lines[n][2 * q + 1];
-                sums[4 * q] += weights[n] * low.x, sums[4 * q + 1] += weights[n] * low.y;
-                sums[4 * q + 2] += weights[n] * high.x, sums[4 * q + 3] += weights[n] * high.y;
-            }
-        }
-    }
-}
-
-// Goes through the batch's cells, so that neighbouring threads write neighbouring z.
-__device__ inline void add_to_volume(float* volume, const float (&sums)[CHUNK], Batch& batch, const Box& box, int3 corner) {
-    float2* mine = (float2*)batch.line(threadIdx.x / RUNS, threadIdx.x % RUNS);
-#pragma unroll
-    for (int k = 0; k < CHUNK; k += 2) mine[k / 2] = make_float2(sums[k], sums[k + 1]);
-    __syncthreads();  // every stack is in the cells
-#pragma unroll
-    for (unsigned n = 0; n < QUADS; ++n) {
-        const unsigned stack = n * (THREADS / QUADS) + threadIdx.x / QUADS, quad = threadIdx.x % QUADS;
-        const int x = corner.x + stack % TILE, y = corner.y + stack / TILE, z = corner.z + 4 * quad, real = box.nz - z;
-        if (x >= box.nx || y >= box.ny || real <= 0) continue;
-        const float2* pairs = (float2*)batch.line(stack / RUNS, stack % RUNS) + 2 * quad;
-        float4* target = (float4*)(volume + ((long long)y * box.nx + x) * box.pitch + z);
-        const float2 low = pairs[0], high = pairs[1];
-        const float4 old = *target;
-        *target = make_float4(old.x + low.x, old.y + (real > 1 ? low.y : 0), old.z + (real > 2 ? high.x : 0),
-                              old.w + (real > 3 ? high.y : 0));
-    }
-}
-
-// Adds to the slices from `first_slice` on. `spans` has, for each chunk of those, the range of views that reach it.
-extern "C" __global__ void __launch_bounds__(THREADS, 10)
+// `spans` has, for each chunk from the first on, the range of views that reach it.
+extern "C" __global__ void __launch_bounds__(THREADS, LEAST_BLOCKS)
     upright_back(Prepared prepared, float* volume, const View* __restrict__ views, const int2* __restrict__ spans,
-                 int first_slice, Box box) {
-    __shared__ Batch batch;
-    __shared__ Footprint footprints[THREADS];
-    const unsigned across = (box.nx + TILE - 1) / TILE, down = (box.ny + TILE - 1) / TILE, me = threadIdx.x;
-    const int chunk = blockIdx.x / across / down;
-    const int3 corner = make_int3(blockIdx.x % across * TILE, blockIdx.x / across % down * TILE, first_slice + chunk * CHUNK);
-    const int2 span = spans[chunk];
-    const uint2 stack = make_uint2(me % TILE, me / TILE);
-    if (span.x >= span.y) return;  // the whole block
-
-    // `count`, `view` and `begin` are the same in every thread, so all reach each barrier.
-    float sums[CHUNK] = {};
-    for (int first_view = span.x; first_view < span.y; first_view += THREADS) {
-        const int count = min(THREADS, span.y - first_view);
-        if (me < count) {
-            constexpr float WIDE = 0.5f * (TILE - 1), HIGH = 0.5f * (CHUNK - 1);
-            const Patch patch = {make_float3(corner.x + WIDE, corner.y + WIDE, corner.z + HIGH), WIDE, HIGH};
-            const Shadow shadow(views[first_view + me], box, patch);
-            const int columns = shadow.is_empty() ? 0 : shadow.columns.y - shadow.columns.x + 1;
-            footprints[me] = {shadow.columns.x, columns, shadow.ahead ? 1 : 3e38f};
-        }
-        __syncthreads();  // the footprints are whole
-
-        int my_view = 0, my_column = me / RUNS;  // this thread's next column, counted from that view's first
-        for (int view = 0, begin = 0; view < count; begin -= COLUMNS, my_column += COLUMNS) {
-            while (my_view < count && my_column >= footprints[my_view].columns) my_column -= footprints[my_view++].columns;
-            if (my_view < count) {
-                const unsigned v = first_view + my_view, column = footprints[my_view].first_column + my_column;
-                const Path path = prepared.paths[v * box.columns + column];
-                const Line heights = path.heights((path.along_x ? corner.x : corner.y) + me % RUNS * HOLD);
-                const unsigned start = v * box.rows * prepared.row_stride + column;
-                float* line = batch.line(me / RUNS, me % RUNS);
-                const unsigned quads = spread(line, heights, prepared.values, start, prepared.row_stride, box.rows, corner.z);
-                if (me % RUNS == 0) batch.crossings[me / RUNS] = crossing_of(path, corner, RUNS == 1 ? quads : ~ALONG_X);
-            }
-            __syncthreads();  // the batch is whole
-
-            // `begin` is where the view's first column lies in this batch; before it, if an earlier batch had that.
-            for (; view < count; ++view) {
-                const Footprint footprint = footprints[view];
-                const int end = begin + footprint.columns, first = max(begin, 0), stop = min(end, COLUMNS);
-                if (first < stop) gather(sums, batch, first, stop, footprint.limit, stack);
-                if (end > COLUMNS) break;
-                begin = end;
-            }
-            __syncthreads();  // the batch and the footprints have been read, and may be replaced
-        }
-    }
-    add_to_volume(volume, sums, batch, box, corner);
+                 int first_chunk, Box box) {
+    const int3 corner = corner_of_block(box, first_chunk);
+    const int2 span = spans[corner.z / CHUNK - first_chunk];
+    if (span.x >= span.y) return;  // the whole block, so no barrier waits for it
+    backproject(prepared, views, span, box, corner,
+                [&](int3 first, float4 sums) { add_quad(volume, box, first, sums); });
 }

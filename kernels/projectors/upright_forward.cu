@@ -134,6 +134,7 @@ extern "C" __global__ void __launch_bounds__(TEAM * TEAMS, 6)
         if (n * TEAM + lane >= rows) break;
         const long long pixel = (long long)(first_row + n * TEAM + lane) * box.columns + column;
         const float integral = integrals[n] * path.length(box.voxel, my_up + n * TEAM);
-        rays[view.place * pixels + pixel] = data.counts ? residual(data, view.place, pixel, pixels, integral) : integral;
+        rays[view.place * pixels + pixel] =
+            data.counts ? residual(data, view.place, pixel, pixels, integral) : integral;
     }
 }

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import jsct_gpu as jsct
+from jsct_gpu.devices.backend import MomentumVolumes, Prior
 from jsct_gpu.devices.discovery import open_backend
 from jsct_gpu.projectors.choice import open_system
 from jsct_gpu.projectors.view_table import HOLD, view_table
@@ -85,6 +86,35 @@ def test_a_long_projection_is_cut_into_launches(monkeypatch, tilt):
     assert_like_the_cpu(geometry, GRID)
     assert len(launched) > 2
     assert sum(launched) == geometry.views
+
+
+def stepped(device, geometry, grid, neighbors):
+    """The volumes after a backprojection and a momentum step. Any padding starts as NaN."""
+    backend, random = open_backend(device, grid), np.random.default_rng(2)
+    with backend.active():
+        (projector,) = open_system("native", geometry, backend).projectors([np.arange(geometry.views)])
+        volumes = MomentumVolumes(*(backend.new_volume() + np.float32(np.nan) for _ in MomentumVolumes._fields))
+        for volume, size in zip(volumes, (1, 1, 1, 9, 5, 200), strict=True):
+            backend.write_volume(size * random.random(grid.shape, np.float32), volume)
+        projector.back_and_step(backend.take(noise(geometry.shape)), volumes, 3.0, 1.1, 0.6, Prior(9.0, 0.3, neighbors))
+        return MomentumVolumes(*map(backend.read_volume, volumes))
+
+
+@pytest.mark.parametrize(
+    ("geometry", "grid", "neighbors"),
+    [
+        (helix(views=6, views_per_turn=5, feed_per_turn=1.0, pixel_size=(1.0, 6.0)), jsct.Grid((110, 9, 10), 1.5), 6),
+        (circle(angles_deg=FEW), GRID, 26),
+        (mixed(), WIDE, 6),
+        (tumbled(circle(angles_deg=FEW)), GRID, 26),
+    ],
+    ids=["chunks that no view reaches", "26 neighbours", "after other launches", "general kernels"],
+)
+def test_a_step_with_its_backprojection_is_the_cpus(geometry, grid, neighbors):
+    found, expected = (stepped(device, geometry, grid, neighbors) for device in ("cuda", "cpu"))
+    np.testing.assert_allclose(found.x, expected.x, atol=1e-4)
+    np.testing.assert_allclose(found.out, expected.out, atol=2e-4)
+    assert not found.fresh.any()
 
 
 @pytest.mark.parametrize(("kind", "tilt"), [("native", 0.0), ("native", 3.0), ("astra", 0.0)])

@@ -6,7 +6,7 @@ Its volumes are (y, x, z), with each stack along z padded to whole quads, so tha
 import math
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from functools import cached_property, lru_cache
+from functools import cached_property
 from typing import Any
 
 import cupy
@@ -15,39 +15,19 @@ import numpy as np
 from ...model import checks
 from ...model.errors import DeviceError, MemoryLimitError
 from ...model.grid import Grid
-from ...model.penalty import neighborhood
 from ..backend import Array, Backend, MomentumVolumes, Prior, Solver
 from .kernels import THREADS, address, kernel
 from .rays import CudaRayWork
 from .slabs import read_slab, write_slab
+from .voxels import QUAD, block_count, momentum_terms, stack_pitch, stencil
 
 _MOST_SUM_BLOCKS = 1024
 _SLAB_BYTES = 1 << 25  # of a volume on its way to or from the host
-_STENCIL = np.dtype([("sizes", np.uint32, 5), ("inverses", np.uint64, 2), ("weights", np.float32, 8)], align=True)
 _SOLVERS = {
     Solver.CLOSED_FORM: ("jensen", "closed_form_step"),
     Solver.FIXED_TRUST_REGION: ("jensen", "fixed_region_step"),
     Solver.TRUST_REGION: ("trust_region", "trust_region_step"),
 }
-
-
-def stack_pitch(grid: Grid) -> int:
-    return -(-grid.shape[0] // 4) * 4
-
-
-def _blocks_for_each_y(grid: Grid) -> int:
-    return -(-grid.shape[2] * stack_pitch(grid) // THREADS)
-
-
-@lru_cache(maxsize=8)
-def _stencil(grid: Grid, neighbors: int, strength: float) -> np.ndarray:
-    """The Stencil of kernels/stencil.cuh, to be passed by value."""
-    offsets, weights = neighborhood(grid, neighbors)
-    by_axes = np.zeros(8)
-    by_axes[np.abs(offsets) @ [4, 2, 1]] = strength * weights
-    pitch, blocks = stack_pitch(grid), _blocks_for_each_y(grid)
-    inverses = [-(-(1 << 63) // divisor) for divisor in (blocks, pitch)]
-    return np.array([((*grid.shape[::-1], pitch, blocks), inverses, by_axes)], _STENCIL)
 
 
 class CudaBackend(CudaRayWork):
@@ -60,7 +40,6 @@ class CudaBackend(CudaRayWork):
         self.device = cupy.cuda.Device(index)
         (nz, ny, nx), self._pitch = grid.shape, stack_pitch(grid)
         self.name, self.grid, self.volume_size = f"cuda:{self.device.id}", grid, ny * nx * self._pitch
-        self._voxel_blocks = ny * _blocks_for_each_y(grid)
         self._slab_shape = min(max(_SLAB_BYTES // (4 * ny * nx), 1), nz), ny, nx
         self._sum_blocks = min(-(-grid.size // (4 * THREADS)), _MOST_SUM_BLOCKS)
         self.scratch_bytes = 8 * (2 + 2 * self._sum_blocks) + 4 * math.prod(self._slab_shape)
@@ -150,22 +129,24 @@ class CudaBackend(CudaRayWork):
     def jensen_step(
         self, x: Array, out: Array, b: Array, total: Array | None, fresh: Array, z: float, prior: Prior, solver: Solver
     ) -> None:
-        self._over_voxels(*_SOLVERS[solver], prior, (x, out, b, total, fresh), (z, prior.delta))
+        self._over_voxels(*_SOLVERS[solver], prior, _arguments((x, out, b, total, fresh), z, prior.delta))
 
     def gradient_step(
         self, x: Array, out: Array, total: Array | None, fresh: Array, lipschitz: float, prior: Prior
     ) -> None:
-        self._over_voxels("gradient", "gradient_step", prior, (x, out, total, fresh), (lipschitz, prior.delta))
+        arguments = _arguments((x, out, total, fresh), lipschitz, prior.delta)
+        self._over_voxels("gradient", "gradient_step", prior, arguments, QUAD)
 
     def momentum_step(self, volumes: MomentumVolumes, gain: float, step: float, momentum: float, prior: Prior) -> None:
-        self._over_voxels("gradient", "momentum_step", prior, volumes, (gain, step, momentum, prior.delta))
+        terms = momentum_terms(volumes, gain, step, momentum, prior)
+        self._over_voxels("gradient", "momentum_step", prior, (terms,), QUAD)
 
     def add_roughness_product(self, x: Array, out: Array, scale: float, neighbors: int) -> None:
-        self._over_voxels("gradient", "add_roughness_product", Prior(1.0, 1.0, neighbors), (x, out), (scale,))
+        self._over_voxels("gradient", "add_roughness_product", Prior(1.0, 1.0, neighbors), _arguments((x, out), scale))
 
     def add_penalty(self, x: Array, prior: Prior, sums: Array) -> None:
-        stencil = _stencil(self.grid, prior.neighbors, prior.strength)
-        arguments = x, np.float64(prior.delta), np.uint32(self._voxel_blocks), stencil
+        shape = stencil(self.grid, prior.neighbors, prior.strength)
+        arguments = x, np.float64(prior.delta), np.uint32(block_count(self.grid)), shape
         self._reduce(kernel("sums", "penalty_sum", NEIGHBORS=prior.neighbors), arguments, sums)
 
     def squares(self, x: Array, other: Array) -> tuple[float, float]:
@@ -200,10 +181,13 @@ class CudaBackend(CudaRayWork):
         finishing = partials, np.int32(self._sum_blocks), results, np.int32(take_largest)
         kernel("sums", "finish")((1,), (len(results),), finishing)
 
-    def _over_voxels(self, file: str, name: str, prior: Prior, volumes: tuple, numbers: tuple[float, ...]) -> None:
-        stencil = _stencil(self.grid, prior.neighbors, prior.strength)
-        arguments = *map(address, volumes), *map(np.float32, numbers), stencil
-        kernel(file, name, NEIGHBORS=prior.neighbors)((self._voxel_blocks,), (THREADS,), arguments)
+    def _over_voxels(self, file: str, name: str, prior: Prior, arguments: tuple, each_thread: int = 1) -> None:
+        arguments = *arguments, stencil(self.grid, prior.neighbors, prior.strength, each_thread)
+        kernel(file, name, NEIGHBORS=prior.neighbors)((block_count(self.grid, each_thread),), (THREADS,), arguments)
+
+
+def _arguments(volumes: tuple, *numbers: float) -> tuple:
+    return *map(address, volumes), *map(np.float32, numbers)
 
 
 def _allocate(size: int) -> Any:

@@ -27,5 +27,5 @@ class GeneralKernels(Kernels):
         views, count = launch.views, len(launch.views) * self.rows * self.columns
         prepared = np.array([(scratch.data.ptr, scratch.data.ptr + count * _LINES_BYTES)], _PREPARED)
         launch_over(count, kernel("joseph_back", "prepare_rays"), rays, views, np.int32(len(views)), self.box, prepared)
-        arguments = prepared, volume, views, launch.spans, np.int32(launch.first_slice), self.box
+        arguments = prepared, volume, views, launch.spans, np.int32(launch.first_chunk), self.box
         kernel("joseph_back", "back")((len(launch.spans) * self.tiles(*_BACK_THREADS),), _BACK_THREADS, arguments)

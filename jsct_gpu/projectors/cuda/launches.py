@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...devices.backend import Array
-from ...devices.cuda.backend import stack_pitch
+from ...devices.cuda.voxels import stack_pitch
 from ...model.geometry import Geometry
 from ...model.grid import Grid
 from ..view_table import BEND, NORMAL, ROW, TABLE_WIDTH, TO_COLUMN, view_table
@@ -25,8 +25,8 @@ class Launch(NamedTuple):
 
     kernels: "Kernels"
     views: Array  # of VIEW
-    spans: Array  # for each chunk of slices from `first_slice` on, the range of views that reach it
-    first_slice: int
+    spans: Array  # for each chunk of slices from `first_chunk` on, the range of views that reach it
+    first_chunk: int
 
 
 class Kernels(ABC):
@@ -58,11 +58,11 @@ class Kernels(ABC):
         return [self._launch(part) for part in np.array_split(views, -(-len(views) // most))]
 
     def _launch(self, views: np.ndarray) -> Launch:
-        first_slice = int(np.min(views["first"], where=views["stop"] > 0, initial=self.grid.shape[0])) // 4 * 4
-        starts = np.arange(first_slice, views["stop"].max(), self.chunk)
+        first_chunk = int(np.min(views["first"], where=views["stop"] > 0, initial=self.grid.shape[0])) // self.chunk
+        starts = np.arange(first_chunk * self.chunk, views["stop"].max(), self.chunk)
         first = np.searchsorted(np.maximum.accumulate(views["stop"]), starts, side="right")
         spans = np.column_stack([first, np.searchsorted(views["first"], starts + self.chunk)])
-        return Launch(self, views, spans.astype(np.int32), first_slice)
+        return Launch(self, views, spans.astype(np.int32), first_chunk)
 
     def tiles(self, width: int, height: int) -> int:
         _, ny, nx = self.grid.shape

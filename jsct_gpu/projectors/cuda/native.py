@@ -5,8 +5,9 @@ from functools import cached_property
 import cupy
 import numpy as np
 
-from ...devices.backend import Array, Backend, RayBlock, TableUse
+from ...devices.backend import Array, Backend, MomentumVolumes, Prior, RayBlock, TableUse
 from ...devices.cuda.rays import ray_data
+from ...devices.cuda.voxels import momentum_terms
 from ..base import Projector, System
 from ..view_table import HOLD, view_table
 from .general import GeneralKernels
@@ -78,7 +79,21 @@ class _CudaProjector(Projector):
         self._forward(volume, rays, ray_data(block, use))
 
     def back(self, rays: Array, volume: Array) -> None:
-        for launch in self._launches:
+        self._back(self._launches, rays, volume)
+
+    def back_and_step(
+        self, rays: Array, volumes: MomentumVolumes, gain: float, step: float, momentum: float, prior: Prior
+    ) -> None:
+        *earlier, last = self._launches
+        if not isinstance(last.kernels, UprightKernels):
+            super().back_and_step(rays, volumes, gain, step, momentum, prior)
+            return
+        self._back(earlier, rays, volumes.fresh)
+        terms = momentum_terms(volumes, gain, step, momentum, prior)
+        last.kernels.back_and_step(last, rays, terms, prior, self._scratch)
+
+    def _back(self, launches: list[Launch], rays: Array, volume: Array) -> None:
+        for launch in launches:
             if len(launch.spans):
                 launch.kernels.back(launch, rays, volume, self._scratch)
 

@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from ...devices.backend import Array
+from ...devices.backend import Array, Prior
 from ...devices.cuda.kernels import kernel, launch_over
+from ...devices.cuda.voxels import stencil
 from ...model.geometry import Geometry
 from ...model.grid import Grid
 from ..view_table import DIRECTION, POINT, ROW, SPREAD, view_table
@@ -12,7 +13,7 @@ from .launches import Kernels, Launch
 # Of kernels/projectors/upright_forward.cu.
 _TEAM, _TEAMS, _MOST_BAND_ROWS = 8, 16, 32
 _WINDOW_SPAN = 27  # slices that a window of 32 holds wherever they start, with the neighbour of the last
-# Of kernels/projectors/upright_back.cu.
+# Of kernels/projectors/upright_gather.cuh and upright_back.cu.
 _TILE, _PREPARED_ROWS, _PATH_BYTES = 8, 16, 32
 _PREPARED = np.dtype([("paths", np.uintp), ("values", np.uintp), ("row_stride", np.int32)], align=True)
 
@@ -38,13 +39,24 @@ class UprightKernels(Kernels):
         kernel("upright_forward", "upright_forward", HOLD=self._hold)((blocks,), (_TEAM * _TEAMS,), arguments)
 
     def back(self, launch: Launch, rays: Array, volume: Array, scratch: Array) -> None:
+        prepared, blocks = self._prepare(launch, rays, scratch), len(launch.spans) * self.tiles(_TILE, _TILE)
+        arguments = prepared, volume, launch.views, launch.spans, np.int32(launch.first_chunk), self.box
+        kernel("upright_back", "upright_back", HOLD=self._hold)((blocks,), (_TILE * _TILE,), arguments)
+
+    def back_and_step(self, launch: Launch, rays: Array, momentum: np.ndarray, prior: Prior, scratch: Array) -> None:
+        """`momentum` is from `momentum_terms`."""
+        blocks = -(-self.grid.shape[0] // self.chunk) * self.tiles(_TILE, _TILE)
+        chunks = launch.spans, np.int32(launch.first_chunk), np.int32(len(launch.spans))
+        terms = self._prepare(launch, rays, scratch), momentum, stencil(self.grid, prior.neighbors, prior.strength)
+        function = kernel("upright_step", "upright_step", HOLD=self._hold, NEIGHBORS=prior.neighbors)
+        function((blocks,), (_TILE * _TILE,), (*terms, launch.views, *chunks, self.box))
+
+    def _prepare(self, launch: Launch, rays: Array, scratch: Array) -> np.ndarray:
         views, paths = launch.views, len(launch.views) * self.columns
         prepared = np.array([(scratch.data.ptr, scratch.data.ptr + paths * _PATH_BYTES, self._row_stride)], _PREPARED)
-        prepare, back = (kernel("upright_back", name, HOLD=self._hold) for name in ("prepare_upright", "upright_back"))
-        threads = paths * -(-self.rows // _PREPARED_ROWS)
-        launch_over(threads, prepare, rays, views, np.int32(len(views)), self.box, prepared)
-        arguments = prepared, volume, views, launch.spans, np.int32(launch.first_slice), self.box
-        back((len(launch.spans) * self.tiles(_TILE, _TILE),), (_TILE * _TILE,), arguments)
+        function, bands = kernel("upright_back", "prepare_upright", HOLD=self._hold), -(-self.rows // _PREPARED_ROWS)
+        launch_over(paths * bands, function, rays, views, np.int32(len(views)), self.box, prepared)
+        return prepared
 
 
 def _band_rows(geometry: Geometry, grid: Grid) -> int:
