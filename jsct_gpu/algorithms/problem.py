@@ -110,3 +110,14 @@ def add_residuals(parts: Iterable[Part], x: Array, use: TableUse, volume: Array)
     for part in parts:
         part.projector.residuals(x, part.data, use, part.rays)
         part.projector.back(part.rays, volume)
+
+
+def add_residuals_but_the_last(parts: Iterator[Part], x: Array, use: TableUse, volume: Array) -> Part:
+    """Returns the last part with its residuals in its rays, so that their backprojection can be fused with a step."""
+    last = next(parts)
+    last.projector.residuals(x, last.data, use, last.rays)
+    for part in parts:
+        last.projector.back(last.rays, volume)
+        part.projector.residuals(x, part.data, use, part.rays)
+        last = part
+    return last

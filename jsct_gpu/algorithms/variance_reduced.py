@@ -16,7 +16,7 @@ from ..model.coverage import views_of_a_voxel
 from ..model.options import Options
 from .guard import Guard
 from .optimizer import Optimizer
-from .problem import Problem, add_residuals
+from .problem import Part, Problem, add_residuals_but_the_last
 from .steps import require_rays
 from .subsets import visiting_order
 
@@ -142,8 +142,7 @@ class VarianceReduced(Optimizer):
         in_order = count <= _MOST_IN_ORDER and not guard.retreats
         order = visiting_order("rotated" if in_order else "shuffled", count, self.options.seed, index)
         for _, parts in self.problem.subsets(order, TableUse.SUBTRACT):
-            add_residuals(parts, self.ahead, TableUse.SUBTRACT, self.fresh)
-            self._step(guard.momentum)
+            self._step(guard.momentum, add_residuals_but_the_last(parts, self.ahead, TableUse.SUBTRACT, self.fresh))
         # The run may end before the next snapshot, so a runaway is caught here already.
         move, snapshot_length = self._move_since_snapshot()
         if not guard.allows_move(move, snapshot_length):
@@ -154,9 +153,14 @@ class VarianceReduced(Optimizer):
             self._remaining = to_come / math.sqrt(self.backend.grid.size)
         return True
 
-    def _step(self, momentum: float) -> None:
+    def _step(self, momentum: float, pending: Part | None = None) -> None:
+        """The rays of `pending` have yet to be backprojected."""
         volumes = MomentumVolumes(self.x, self.ahead, self._next, self.anchor, self.fresh, self.curvature)
-        self.backend.momentum_step(volumes, self.problem.subset_count, self._guard.step, momentum, self.problem.prior)
+        terms = volumes, self.problem.subset_count, self._guard.step, momentum, self.problem.prior
+        if pending is None:
+            self.backend.momentum_step(*terms)
+        else:
+            pending.projector.back_and_step(pending.rays, *terms)
         self.ahead, self._next = self._next, self.ahead
 
     def _move_since_snapshot(self) -> tuple[float, float]:
