@@ -18,12 +18,12 @@ from ..model.geometry import Geometry
 from ..model.grid import Grid
 from ..model.options import DECLARED
 from ..preparation.loading import input_files
+from ..readers import images
 from ..readers.sources import files_behind
 from .outcomes import BatchSummary, Outcome
 from .worker import Bag, SharedSettings
 
 _HDF5 = (".h5", ".hdf5", ".hdf", ".nx", ".nxs")
-_IMAGES = (".tif", ".tiff", ".png")
 _FILE_OPTIONS = ("geometry", "angles", "flats", "darks", "mask")
 
 
@@ -91,7 +91,7 @@ def find_scans(inputs: PathLike | Iterable[PathLike]) -> list[Path]:
     for path in (Path(os.path.abspath(as_path("an input", path))) for path in paths):
         names = sorted(name for name in path.glob("*") if not name.name.startswith("."))
         files = [name for name in names if extension(name) in _HDF5]
-        scans += files if len(files) > sum(extension(name) in _IMAGES for name in names) else [path]
+        scans += files if len(files) > sum(extension(name) in images.EXTENSIONS for name in names) else [path]
     return list(dict.fromkeys(scans))
 
 

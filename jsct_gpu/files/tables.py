@@ -2,8 +2,8 @@
 
 import csv
 import re
+from collections import Counter
 from dataclasses import dataclass
-from itertools import takewhile
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +15,7 @@ MOST_BYTES = 1 << 26
 _MOST_HEADER_LINES = 50
 _DIGITS = r"[-+]?(?:[0-9]+(?:[.,][0-9]*)?|[.,][0-9]+)(?:[eE][-+]?[0-9]+)?"
 _CELL = re.compile(rf"({_DIGITS})\s*(°|º|deg(?:rees?)?|rad(?:ians?)?)?", re.IGNORECASE)
+_UNIT = re.compile(r"[(\[].*[)\]]|\S{0,4}|degrees?|radians?|seconds?|pixels?|counts?", re.IGNORECASE)
 _NO_VALUE = re.compile(r"[-+]?(nan|inf(inity)?)|n/?a|null|none|#.*", re.IGNORECASE)
 _COMMENT = re.compile(r"(^|\s)(#(?![A-Z/0]+[!?]|N/A)|%|//).*")  # but not a spreadsheet's #DIV/0!
 
@@ -34,7 +35,7 @@ def read_table(path: Path, *, columns: int | None = None) -> Table:
         line = re.sub(r"^([0-9]+):\s", r"\1 ", _COMMENT.sub("", whole).strip())  # Nikon writes "1: 0.000"
         if lines and line.strip(',;"\t []'):
             lines.append((number, line))
-        elif not lines and _holds_numbers(line):
+        elif not lines and _holds_numbers(line, columns):
             lines = [(number, line)]
         elif not lines and whole.strip(',;"\t []'):
             header.append(whole.strip().lstrip("#%/ "))
@@ -43,14 +44,22 @@ def read_table(path: Path, *, columns: int | None = None) -> Table:
     delimiter = _delimiter(shown, lines, header[-1] if header else "", columns)
     rows: list[list[float]] = []
     units: set[str] = set()
-    for number, line in lines:
-        cells = [_CELL.fullmatch(cell) or cell for cell in _cells(line, delimiter)]
+    table = [_cells(line, delimiter) for _, line in lines]
+    usual = Counter(map(len, table)).most_common(1)[0][0]
+    # Columns of names or dates beside a known number of others.
+    text = [
+        place for place in range(usual) if not any(_holds_numbers("".join(row[place : place + 1])) for row in table)
+    ]
+    if columns is not None and columns <= usual - len(text):
+        table = [[cell for place, cell in enumerate(row) if place not in text] for row in table]
+        usual -= len(text)
+    for (number, line), row in zip(lines, table, strict=True):
+        cells = [_CELL.fullmatch(cell) or cell for cell in row]
         if bad := [cell for cell in cells if isinstance(cell, str)]:
-            raise InputError(
-                f"{shown}, line {number}: {quoted(bad[0])} is not a number. Correct it, or remove the line"
-            )
-        if rows and len(cells) != len(rows[0]):
-            raise InputError(f"{shown}, line {number} has {len(cells)} numbers; expected {len(rows[0])}, as above it")
+            found = f"{quoted(bad[0])} is not a number" if bad[0] else "a cell is empty"
+            raise InputError(f"{shown}, line {number}: {found}. Correct the line, or remove it")
+        if len(cells) != usual:
+            raise InputError(f"{shown}, line {number} has {len(cells)} numbers; expected {usual}, as the others have")
         matches = [cell for cell in cells if not isinstance(cell, str)]
         rows.append([float(match[1].replace(",", ".")) for match in matches])
         units.update(match[2] for match in matches if match[2])
@@ -59,28 +68,55 @@ def read_table(path: Path, *, columns: int | None = None) -> Table:
     return Table(np.array(rows), _titles(header, delimiter, len(rows[0])), " ".join([*header, *sorted(units)]))
 
 
-def read_column(path: Path, title: re.Pattern[str]) -> tuple[str, np.ndarray] | None:
-    """The first column of numbers with such a title, in a table whose other columns may hold anything."""
-    lines = [line for line in read_text(path, MOST_BYTES).split("\n") if line.strip(',;"\t ')]
-    for start, header in enumerate(lines[:_MOST_HEADER_LINES]):
+def read_columns(path: Path, title: re.Pattern[str]) -> list[tuple[str, np.ndarray]]:
+    """The columns of numbers with such a title, in a table whose other columns may hold anything, or nothing."""
+    numbered = enumerate(read_text(path, MOST_BYTES).split("\n"), 1)
+    lines = [(number, line) for number, line in numbered if line.strip(',;"\t ')]
+    for start, (_, header) in enumerate(lines[:_MOST_HEADER_LINES]):
         delimiter = next((sign for sign in ";\t," if sign in header), " ")
-        titles = _cells(header.lstrip("# "), delimiter)
-        for place in (place for place, name in enumerate(titles) if title.search(name) and len(titles) > 1):
-            rows = (_cells(line, delimiter) for line in lines[start + 1 :])
-            cells = [*takewhile(bool, (len(row) == len(titles) and _CELL.fullmatch(row[place]) for row in rows))]
-            if cells and start + 1 + len(cells) == len(lines):
-                return titles[place], np.array([float(cell[1].replace(",", ".")) for cell in cells if cell])
-    return None
+        titles = _cells(header.lstrip("# "), delimiter, keep_ends=True)
+        if len(titles) < 2 or not any(map(title.search, titles)) or any(map(_CELL.fullmatch, titles)):
+            continue
+        rows = [
+            (number, _cells(line, delimiter, keep_ends=True))
+            for number, line in lines[start + 1 :]
+            if _COMMENT.sub("", line).strip()
+        ]
+        if rows and len(rows[0][1]) == len(titles) and not any(map(_CELL.fullmatch, rows[0][1])):
+            titles = [f"{name} {unit}".strip() for name, unit in zip(titles, rows.pop(0)[1], strict=True)]
+        found = [(name, _column(path, rows, titles, place)) for place, name in enumerate(titles) if title.search(name)]
+        if columns := [(name, values) for name, values in found if values is not None]:
+            return columns
+    return []
 
 
-def _holds_numbers(line: str) -> bool:
+def _column(path: Path, rows: list[tuple[int, list[str]]], titles: list[str], place: int) -> np.ndarray | None:
+    """None unless it is mostly numbers."""
+    lengths = Counter(len(cells) for _, cells in rows)
+    cells = [cells[place] if place < len(cells) else "" for _, cells in rows]
+    numbers = [_CELL.fullmatch(cell) for cell in cells]
+    if 2 * sum(map(bool, numbers)) <= len(rows) or lengths.most_common(1)[0][0] != len(titles):
+        return None
+    for (line, row), cell, number in zip(rows, cells, numbers, strict=True):
+        where = f"{printable(path)}, line {line}"
+        if not number:
+            found = f"is {quoted(cell)}" if cell else "is empty"
+            raise InputError(f"{where}: {quoted(titles[place])} {found}; expected a number. Correct the line")
+        if len(row) < len(titles) or any(row[len(titles) :]):
+            raise InputError(f"{where} has {len(row)} cells; expected {len(titles)}, as in the header. Correct it")
+    return np.array([float(number[1].replace(",", ".")) for number in numbers if number])
+
+
+def _holds_numbers(line: str, enough: int | None = None) -> bool:
     """A first value that is damaged must not pass for a header, which would shift all the others."""
     words = [word for word in re.split(r"""[\s,;|"'\[\]]+""", line) if word]
     numeric = [bool(_CELL.fullmatch(word) or _NO_VALUE.fullmatch(word)) for word in words]
+    if enough is not None and sum(numeric) >= enough:
+        return True
     return bool(words) and (all(numeric) or (numeric[0] and not re.search(r"[^\W\d_]{4}", line)))
 
 
-def _cells(line: str, delimiter: str) -> list[str]:
+def _cells(line: str, delimiter: str, *, keep_ends: bool = False) -> list[str]:
     line = line.replace("[", "").replace("]", "")
     if delimiter == " ":
         cells = re.sub(r"(?i)\s+(?=°|º|deg|rad)", "", line).split()
@@ -90,7 +126,7 @@ def _cells(line: str, delimiter: str) -> list[str]:
         cells = line.split(delimiter)
     cells = [cell.strip().strip("\"'").strip() for cell in cells]
     filled = [place for place, cell in enumerate(cells) if cell]
-    return cells[filled[0] : filled[-1] + 1] if filled else cells
+    return cells[filled[0] : filled[-1] + 1] if filled and not keep_ends else cells
 
 
 def _delimiter(shown: str, lines: list[tuple[int, str]], titles: str, columns: int | None) -> str:
@@ -120,6 +156,12 @@ def _delimiter(shown: str, lines: list[tuple[int, str]], titles: str, columns: i
 
 
 def _titles(header: list[str], delimiter: str, columns: int) -> list[str]:
-    line = header[-1] if header else ""
-    splits = [_cells(line, delimiter), line.split("\t"), re.split(r"\s+(?![(\[])", line)]
-    return next((titles for titles in splits if len(titles) == columns), []) if line else []
+    """From the last line of the header, with the one above it if the last is a row of units."""
+    found = []
+    for line in header[-2:]:
+        splits = [_cells(line, delimiter), _cells(line, delimiter, keep_ends=True), line.split("\t")]
+        splits.append(re.split(r"\s+(?![(\[])", line))
+        found.append(next((titles for titles in splits if len(titles) == columns), []))
+    if len(found) == 2 and all(found) and columns > 1 and all(map(_UNIT.fullmatch, found[1])):
+        return [f"{title} {unit}".strip() for title, unit in zip(*found, strict=True)]
+    return found[-1] if found else []

@@ -11,6 +11,7 @@ from ..model.scan import Scan
 
 _COARSEST = 128  # columns, when all are tried
 _MOST_VIEWS = 96  # of those that have an opposite
+_LEAST_OVERLAP = 6  # columns
 _BANDS = 8
 _FIX = "Give the axis's column with --center"
 
@@ -31,21 +32,27 @@ def find_axis(scan: Scan) -> float:
     coarse = levels[-1]
     if coarse.is_noise():
         raise InputError(f"no axis is found: the scan shows no object. {_FIX}")
-    margin = max(round(2 * coarse.columns * (0.03 if coarse.coverage > 1.5 * np.pi else 0.15)), 6)
-    candidates = np.arange(margin, 2 * coarse.columns - 1 - margin)
-    unlike = np.array([coarse.unlikeness(twice) for twice in candidates])
+    whole_turn = coarse.coverage > 1.5 * np.pi
+    margin = _LEAST_OVERLAP if whole_turn else max(round(0.3 * coarse.columns), _LEAST_OVERLAP)
+    candidates = [(len(levels) - 1, twice) for twice in range(margin, 2 * coarse.columns - 1 - margin)]
+    # The overlap of a half fan may be too narrow to show in wide columns.
+    for index, level in enumerate(levels[:-1] if whole_turn else ()):
+        near = range(margin, 2 * margin + 4)
+        candidates += [(index, twice) for step in near for twice in (step, 2 * level.columns - 2 - step)]
+    unlike = np.array([levels[index].unlikeness(twice) for index, twice in candidates])
     if np.isinf(unlike).all():
         raise InputError(
             f"center is 'auto', which needs half a turn, and the angles cover {np.degrees(coarse.coverage):.4g} "
             f"degrees. {_FIX}"
         )
-    best = int(candidates[np.argmin(unlike)])
-    if unlike.min() > 0.5 or best in (candidates[0], candidates[-1]):
+    index, best = candidates[np.argmin(unlike)]
+    at_the_end = best in (margin, 2 * levels[index].columns - 2 - margin) and not (whole_turn and index)
+    if unlike.min() > 0.5 or at_the_end:
         raise InputError(f"no axis is found: opposite views do not match about any column. Check the angles. {_FIX}")
-    if geometry.beam == "cone" and 2 * coarse.unlikeness(best, turning=-1) < unlike.min():
+    if geometry.beam == "cone" and 2 * levels[index].unlikeness(best, turning=-1) < unlike.min():
         warn("opposite rays match better if the rotation is reversed. Try reverse_rotation in the scanner description")
-    twice = coarse.refine(best)
-    for level in levels[-2::-1]:
+    twice = levels[index].refine(best)
+    for level in reversed(levels[:index]):
         twice = level.refine(round(2 * twice + 1))
     return twice / 2
 

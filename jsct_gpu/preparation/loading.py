@@ -14,7 +14,7 @@ import numpy as np
 
 from ..files.text import PathLike, as_path, printable
 from ..model import checks, detector
-from ..model.errors import InputError, MemoryLimitError
+from ..model.errors import InputError, MemoryLimitError, warn
 from ..model.geometry import Geometry, select_views
 from ..model.scan import Scan, scan_without_copies
 from ..model.screening.rays import axis_of_shadows
@@ -110,7 +110,8 @@ def read_scan(path: PathLike, tell: Tell = lambda topic, text: None, **given: An
         _turn_upright(rays, flips)
         _screen(rays, placing.geometry(), reading, options, recording.projections.name)
         tell("blank (I0)", rays.origin)
-        return _assemble(rays, placing, center, tell)
+        unclear = recording.centers if center in recording.centers and options.center is None else []
+        return _assemble(rays, placing, center, unclear, tell)
     except MemoryError as error:
         if isinstance(error, MemoryLimitError):
             raise
@@ -276,15 +277,36 @@ def _screen(rays: Rays, geometry: Geometry, reading: calibration.Reading, option
     )
 
 
-def _assemble(rays: Rays, placing: _Placing, center: Any, tell: Tell) -> Scan:
+def _assemble(rays: Rays, placing: _Placing, center: Any, unclear: list[float], tell: Tell) -> Scan:
     scan = scan_without_copies(rays, placing.geometry())
     if center == "auto":
-        from .axis import find_axis
-
-        shift = (find_axis(scan) - detector.axis_column(scan.geometry)) * placing.part.bins[1]
-        placing = replace(placing, whole=detector.slid(placing.whole, shift))
-        scan.geometry = placing.geometry()
+        placing = placing.with_axis_at(_found_axis(scan, placing))
         log.info("the axis is found at column %.2f", placing.axis())
+    elif len(unclear) > 1:
+        placing = placing.with_axis_at(_likelier_axis(scan, placing, unclear))
+    scan.geometry = placing.geometry()
     if np.isfinite(column := placing.axis()):
         tell("axis", f"column {column:.2f}" + {"auto": ", found from opposite rays"}.get(center, ""))
     return scan
+
+
+def _found_axis(scan: Scan, placing: _Placing) -> float:
+    from .axis import find_axis
+
+    shift = (find_axis(scan) - detector.axis_column(scan.geometry)) * placing.part.bins[1]
+    return placing.upright(1, detector.axis_column(placing.whole) + shift)
+
+
+def _likelier_axis(scan: Scan, placing: _Placing, columns: list[float]) -> float:
+    """Of two readings of a file's axis, the one that opposite rays bear out; failing that, the first."""
+    chosen, why = columns[0], "the nearer to the middle, since opposite rays bear out neither"
+    with suppress(InputError):
+        found = _found_axis(scan, placing)
+        nearest = min(columns, key=lambda column: abs(column - found))
+        if abs(nearest - found) < abs(columns[1] - columns[0]) / 4:
+            chosen, why = nearest, f"since opposite rays put it at {found:.1f}"
+    warn(
+        f"the file's position of the axis may be a column ({min(columns):g}) or an offset from the middle (column "
+        f"{max(columns):g}). Column {chosen:g} is taken, {why} (--center)"
+    )
+    return chosen

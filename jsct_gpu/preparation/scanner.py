@@ -41,7 +41,7 @@ def build_geometry(scanner: dict[str, Any], recording: Recording, sources: Sourc
             checks.per_axis("detector_shape", scanner["detector_shape"], ("row", "column"), checks.whole), recording
         )
     # A missing image was still a step of the scanner.
-    steps = recording.slot_count if recording.numbers is not None else len(frames)
+    steps = recording.slot_count if recording.names is not None else len(frames)
     if "views" in scanner and checks.whole("views", scanner["views"]) not in (steps, len(frames)):
         raise InputError(
             f"views is {scanner['views']}, and {frames.name} has {len(frames)} frames. Correct or remove it"
@@ -132,7 +132,10 @@ def _angles(scanner: dict[str, Any], recording: Recording, sources: Sources, ste
         values = values[selection.span("angle_entries", scanner["angle_entries"], len(values))]
     advice = _advice(angles.values, len(recording.projections))
     values = values[match(angles.name, len(values), recording, "angles", advice)]
-    return _direction(scanner) * in_degrees(replace(angles, values=values))
+    degrees = in_degrees(replace(angles, values=values))
+    if recording.names is not None:
+        recording.names.check_order(degrees, angles.name)
+    return _direction(scanner) * degrees
 
 
 def _advice(angles: np.ndarray, views: int) -> str:
@@ -156,9 +159,9 @@ def _listed(source: Any, recording: Recording, sources: Sources, steps: int) -> 
             )
         return recording.angles
     if isinstance(source, str) and source == "names":
-        if recording.numbers is None:
+        if recording.names is None:
             raise InputError(f"angles is 'names', and {name} is not a folder of numbered projections. Give a file")
-        return Angles(f"the names in {name}", recording.numbers, "degrees")
+        return Angles(f"the names in {name}", recording.names.angles(), "degrees")
     if isinstance(source, str) and (ends := ANGLE_RANGE.fullmatch(source)):
         with np.errstate(invalid="ignore"):
             return Angles(quoted(source), np.linspace(float(ends[1]), float(ends[2]), steps, endpoint=False), "degrees")
@@ -171,6 +174,8 @@ def _vectors(source: Any) -> np.ndarray:
         vectors = read_npy(source) if source.suffix.lower() == ".npy" else read_table(source, columns=12).values
     else:
         name, vectors = "vectors", checks.host_array("vectors", source)
+    if vectors.ndim == 2 and vectors.shape[1] == 13 and vectors[0, 0] in (0, 1) and np.all(np.diff(vectors[:, 0]) == 1):
+        vectors = vectors[:, 1:]  # the views are numbered
     if vectors.ndim != 2 or vectors.shape[1] != 12:
-        raise InputError(f"{name} has shape {vectors.shape}; expected a line of 12 numbers for each view")
+        raise InputError(f"{name} has shape {vectors.shape}; expected a line of 12 numbers for each view, and no other")
     return vectors

@@ -7,17 +7,21 @@ from pathlib import Path
 
 import numpy as np
 
-from ..files.tables import read_column, read_table
+from ..files.tables import read_columns, read_table
 from ..files.text import printable, quoted
 from ..model.errors import InputError, warn
 
 _DEGREES_IN = {"degrees": 1.0, "radians": 180 / math.pi, "milliradians": 0.18 / math.pi}
 _SPELLINGS = {
-    "degrees": r"°|º|(?<![a-z])(deg(s|rees?|r[eé]s?)?|grad(os?|i)?)(?![a-z])",
+    "degrees": r"(°|º|(?<![a-z])(deg(s|rees?|r[eé]s?)?|grad(os?|i)?)(?![a-z]))(?![ _]?[cf]\b)",
     "radians": r"(?<![a-z])rad(s|ians?|iant)?(?![a-z])",
     "milliradians": r"(?<![a-z])m(illi)?rad(s|ians?)?(?![a-z])",
 }
 ANGLE_NAME = re.compile(r"theta|angle|rot|omega|phi|winkel|deg|rad(?!io)|°", re.IGNORECASE)
+_NAMED_ANGLE = re.compile(r"theta|angle|omega|winkel|(?<![a-z])(phi|rot(ation)?)(?![a-z])", re.IGNORECASE)
+_GOLDEN = (1 + math.sqrt(5)) / 2
+# As shares of half a turn: the golden angles, their complements and the tiny golden angles.
+_GOLDEN_STEPS = np.array([2 / _GOLDEN, 2 / _GOLDEN**2, *(1 / (_GOLDEN + n) for n in range(14))])
 _INDEX_NAME = re.compile(r"\W*(index|frame|view|image|proj(ection)?|number|n[or]?)\W*($|[,;\t])", re.IGNORECASE)
 
 
@@ -46,9 +50,9 @@ def read_angles(path: Path) -> Angles:
     try:
         table = read_table(path)
     except InputError:
-        if (column := read_column(path, ANGLE_NAME)) is None:
+        if not (found := read_columns(path, ANGLE_NAME)):
             raise
-        return Angles(shown, column[1], unit_in(column[0]))
+        return _one_column(shown, found, "")
     values, columns = table.values, table.values.shape[1]
     if columns == 1 and _INDEX_NAME.match(table.remarks) and np.all(np.diff(values[:, 0]) == 1):
         raise InputError(f"{shown} has only a column of indices; expected one of angles. Export it again")
@@ -56,15 +60,34 @@ def read_angles(path: Path) -> Angles:
         return Angles(
             shown, values.ravel(), unit_in(table.titles[0] if table.titles else None) or unit_in(table.remarks)
         )
-    named = [place for place, title in enumerate(table.titles) if ANGLE_NAME.search(title)]
-    if named:
-        return Angles(shown, values[:, named[0]], unit_in(table.titles[named[0]]) or unit_in(table.remarks))
+    if named := [(title, values[:, place]) for place, title in enumerate(table.titles) if ANGLE_NAME.search(title)]:
+        # The titles of other columns say nothing about this one's unit.
+        remarks = table.remarks
+        for word in {word for title in table.titles for word in title.split()}:
+            remarks = remarks.replace(word, "")
+        return _one_column(shown, named, remarks)
     if columns == 2 and values[0, 0] in (0, 1) and np.all(np.diff(values[:, 0]) == 1):
         return Angles(shown, values[:, 1], unit_in(table.remarks))
     raise InputError(
         f"{shown} has {columns} columns, and none is titled angle; expected one angle a line. Add a header line "
         "that names the columns"
     )
+
+
+def _one_column(shown: str, columns: list[tuple[str, np.ndarray]], remarks: str) -> Angles:
+    """Of the columns whose titles suggest angles, those that turn and are called so must agree."""
+    widest = max(np.ptp(values) for _, values in columns)
+    ranks = [(np.ptp(values) > 0.005 * widest, bool(_NAMED_ANGLE.search(title))) for title, values in columns]
+    best = [column for column, rank in zip(columns, ranks, strict=True) if rank == max(ranks)]
+    angles = [Angles(shown, values, unit_in(title) or unit_in(remarks)) for title, values in best]
+    first, *others = (found.values * _DEGREES_IN[found.unit or angles[0].unit or "degrees"] for found in angles)
+    for (title, _), other in zip(best[1:], others, strict=True):
+        if not np.allclose(first, other, atol=0.01 * np.ptp(first)):
+            raise InputError(
+                f"{shown} has the columns {quoted(best[0][0])} and {quoted(title)}, which differ and may each be the "
+                "views' angles. Remove or rename the other one"
+            )
+    return angles[0]
 
 
 def in_degrees(angles: Angles) -> np.ndarray:
@@ -78,9 +101,10 @@ def in_degrees(angles: Angles) -> np.ndarray:
         return values * _DEGREES_IN[angles.unit or "degrees"]
     distinct = np.diff(np.unique(values))
     span, step = float(np.ptp(values)), float(np.median(steps[steps > 0]))
-    step = step if step < span / 8 else float(np.median(distinct))  # a golden-angle or shuffled order
+    golden = [unit for unit in ("degrees", "radians") if _is_golden(step * _DEGREES_IN[unit])]
+    step = step if golden or step < span / 8 else float(np.median(distinct))  # a golden-angle or shuffled order
     found = f"run from {values.min():.6g} to {values.max():.6g} in steps of {step:.4g}"
-    likely = _likely_unit(span, step)
+    likely = golden[0] if golden else _likely_unit(span, step)
     if angles.unit is None:
         if likely is None:
             raise InputError(
@@ -94,6 +118,10 @@ def in_degrees(angles: Angles) -> np.ndarray:
             f"If they are {likely}, use --angle-unit {str(likely)[:3]}"
         )
     return values * _DEGREES_IN[angles.unit or str(likely)]
+
+
+def _is_golden(step_deg: float) -> bool:
+    return bool(np.abs(step_deg / 180 / _GOLDEN_STEPS - 1).min() < 1e-4)
 
 
 def _likely_unit(span: float, step: float) -> str | None:
@@ -110,8 +138,10 @@ def _likely_unit(span: float, step: float) -> str | None:
     degrees, radians = round_in(180), round_in(math.pi)
     if span < 7:
         return "radians" if (span + step > 3 and step < 0.8) or (radians and span > 0.5) else None
-    if step > 0.8:
-        return "degrees"
+    if step > 0.8:  # in radians, a few views on each of many turns
+        whole = abs(math.remainder(step, 0.05)) < 0.002 or abs(math.remainder(span + step, 1)) < 0.01
+        about_half_turns = span > 90 and abs(math.remainder(span + step / 2, 180)) < 1.5 * step
+        return "degrees" if step > 2 * math.pi or degrees or (not radians and (whole or about_half_turns)) else None
     if degrees != radians:
         return "degrees" if degrees else "radians"
     return "degrees" if span > 170 and (degrees or span < 400) else None

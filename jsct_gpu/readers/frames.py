@@ -157,6 +157,22 @@ class RawArray:
         return values
 
 
+@dataclass(frozen=True)
+class Calibrated:
+    """An array whose file says that its values stand for `scale * value + offset`."""
+
+    stored: Any
+    scale: float
+    offset: float
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.stored.shape
+
+    def __getitem__(self, window: tuple[slice, ...]) -> np.ndarray:
+        return self.scale * self.stored[window].astype(np.float64) + self.offset
+
+
 def open_npy(path: Path) -> RawArray:
     require_file(path)
     with reading(path), open(path, "rb") as file:

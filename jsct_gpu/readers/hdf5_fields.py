@@ -55,6 +55,17 @@ class _Written:
         return present
 
 
+def _values(item: h5py.Dataset) -> Any:
+    """netCDF's attributes say how integers were packed."""
+    if not {"scale_factor", "add_offset"} & set(item.attrs):
+        return _Written(item)
+    scale, offset = (
+        checks.finite(f"{name} of {hdf5.describe(item)}", np.squeeze(item.attrs.get(name, default)))
+        for name, default in (("scale_factor", 1), ("add_offset", 0))
+    )
+    return frames.Calibrated(_Written(item), scale, offset)
+
+
 def stored_order(item: h5py.Dataset) -> Order | None:
     text = hdf5.attribute_text(item, "axes")
     return frames.parse_order(f"the axes attribute of {hdf5.describe(item)}", text) if text else None
@@ -62,7 +73,7 @@ def stored_order(item: h5py.Dataset) -> Order | None:
 
 def read_projections(group: h5py.Group, name: str, order: Order | None) -> Frames:
     item = hdf5.dataset(group, name)
-    return frames.projections(hdf5.describe(item), _Written(item), order or stored_order(item))
+    return frames.projections(hdf5.describe(item), _values(item), order or stored_order(item))
 
 
 def read_frames_like(scan: Frames, group: h5py.Group, name: str, *, obey_axes: bool = True) -> Frames:
@@ -71,7 +82,7 @@ def read_frames_like(scan: Frames, group: h5py.Group, name: str, *, obey_axes: b
     order = stored_order(item) if obey_axes else None
     if order and len(order) == item.ndim + 1:  # one frame, labelled as a stack
         order = tuple(axis for axis in order if axis != frames.VIEW)
-    return frames.frames_like(scan, hdf5.describe(item), _Written(item), order)
+    return frames.frames_like(scan, hdf5.describe(item), _values(item), order)
 
 
 def read_list(group: h5py.Group, name: str) -> np.ndarray:

@@ -12,7 +12,7 @@ import numpy as np
 from ..files.text import printable, quoted, reading
 from ..model.errors import InputError, warn
 from .frames import MOST_FRAMES
-from .images import EXTENSIONS, TIFF_EXTENSIONS
+from .images import EXTENSIONS, PICTURE_EXTENSIONS, TIFF_EXTENSIONS
 
 _NUMBER = re.compile(r"((?:(?<![^_ ])-)?[0-9]{1,18}(?:\.[0-9]+)?)")
 _ROLES = {
@@ -26,6 +26,33 @@ _AFTER = re.compile(r"(?<![a-z])(after|post|end)(?![a-z])")
 class Series:
     paths: list[Path]
     numbers: np.ndarray  # ascending, one for each path
+    others: tuple[np.ndarray, ...] = ()  # further numbers that change from name to name
+
+    def angles(self) -> np.ndarray:
+        """The number in the names that is the angle in degrees. Beside an index, it is the other one."""
+        found = self._possible_angles()
+        if not found or not _is_index(self.numbers) or np.ptp(found[0]) == np.ptp(self.numbers):
+            found.append(self.numbers)
+        if any(not np.array_equal(other, found[0]) for other in found):
+            raise InputError(
+                f"angles is 'names', and more than one number in names like {printable(self.paths[-1].name)} may be "
+                "the angle. Give the angles in a file, or as a range"
+            )
+        return found[0]
+
+    def check_order(self, degrees: np.ndarray, source: str) -> None:
+        """Refuses angles that were listed in the order of the names' other number, or may have been."""
+        others = [other for other in self._possible_angles() if np.any(np.diff(other) < 0)]
+        turned = (np.exp(2j * np.radians(degrees - sign * other)) for other in others for sign in (1, -1))
+        if others and not any(np.abs(np.mean(offsets)) > 0.995 for offsets in turned):
+            raise InputError(
+                f"the order of the images is unclear: in names like {printable(self.paths[-1].name)} one number counts "
+                f"them, and another, which looks like their angle, does not agree with {source}. List the angles in "
+                "the order of the count, or use --angles names"
+            )
+
+    def _possible_angles(self) -> list[np.ndarray]:
+        return [other for other in self.others if 90 <= np.ptp(other) <= 36000 and np.abs(other).min() <= 360]
 
     def slots(self) -> np.ndarray:
         """Each image's place in the series as it would be without gaps."""
@@ -68,9 +95,16 @@ def list_images(source: Path) -> list[Path]:
     """The images in a folder, or those that match a pattern, without hidden files."""
     with reading(source):
         found = map(Path, glob.glob(str(source))) if is_pattern(source) else source.iterdir()
-        return sorted(
+        images = sorted(
             path for path in found if path.suffix.lower() in EXTENSIONS and path.name[0] != "." and not path.is_dir()
         )
+    # Beside a scan in TIFF or PNG, BMP and JPEG files are previews.
+    proper = [path for path in images if not _is_picture(path)]
+    return proper if sum(not _role(path.stem) for path in proper) >= min(8, len(images) / 2) else images
+
+
+def _is_picture(path: Path) -> bool:
+    return path.suffix.lower() in PICTURE_EXTENSIONS
 
 
 def subfolders(folder: Path) -> list[Path]:
@@ -93,12 +127,13 @@ def sort_folder(source: Path) -> ImageFolder:
     only_references = all(_role(path.stem) for path in images) and any(map(list_images, subfolders(source)))
     for path in images:
         roles[_role(path.stem[0 if only_references else len(shared) :])].append(path)
-    others = []
+    others, loose = [], roles[None]
     for folder in subfolders(source):
         if role := _role(folder.name):
             roles[role] += list_images(folder)
-        elif len(roles[None]) < 3 and len(inside := list_images(folder)) > len(roles[None]):
+        elif len(loose) < 3 and len(inside := list_images(folder)) > len(loose):
             others.append(inside)
+    others = [inside for inside in others if not all(map(_is_picture, inside))] or others
     if len(others) > 1:
         names = ", ".join(printable(inside[0].parent.name) for inside in others[:6])
         raise InputError(f"{printable(source)} has several folders of images ({names}). Name the projections' folder")
@@ -141,10 +176,12 @@ def _series(source: Path, images: list[Path]) -> Series:
     for path in images:
         parts = _NUMBER.split(path.stem.lower())
         if len(parts) > 1:
-            families[path.suffix.lower() in TIFF_EXTENSIONS, *parts[::2]].append((path, [*map(float, parts[1::2])]))
+            kind = path.suffix.lower() in TIFF_EXTENSIONS, _is_picture(path)
+            families[kind, *parts[::2]].append((path, [*map(float, parts[1::2])]))
     if not families:
         raise InputError(
-            f"{printable(source)} has no numbered TIFF or PNG images; expected names such as view_1.tif, view_2.tif"
+            f"{printable(source)} has no numbered TIFF, PNG, BMP or JPEG images; expected names such as view_1.tif, "
+            "view_2.tif"
         )
     found = sorted((part for family in families.values() for part in _split(family)), key=lambda part: -len(part))
     if len(found) > 1 and 2 * len(found[1]) > len(found[0]):
@@ -154,20 +191,44 @@ def _series(source: Path, images: list[Path]) -> Series:
             f"{printable(source)} has more than one series of images: {len(found[0])} like {printable(first.name)} and "
             f"{len(found[1])} like {printable(second.name)}. Choose one with a pattern, such as {quoted(pattern, 300)}"
         )
-    paths, numbers = zip(*sorted(found[0], key=lambda item: item[1]), strict=True)
+    table = np.array([numbers for _, numbers in found[0]])
+    counter = _counter(table, found[0][0][0])
+    order = np.argsort(table[:, counter], kind="stable")
+    paths, columns = [found[0][index][0] for index in order], list(table[order].T)
+    numbers = columns.pop(counter)
     if (twins := np.flatnonzero(np.diff(numbers) == 0)).size:
         first, second = paths[twins[0] : twins[0] + 2]
         raise InputError(f"{printable(first)} and {printable(second)} have the same number. Move one of them away")
-    return Series(list(paths), np.array(numbers))
+    return Series(paths, numbers, tuple(column for column in columns if np.ptp(column) > 0))
 
 
-def _split(family: list[tuple[Path, list[float]]]) -> list[list[tuple[Path, float]]]:
-    """Chooses the number that counts the images. Another number that has few values tells series apart."""
+def _split(family: list[tuple[Path, list[float]]]) -> list[list[tuple[Path, list[float]]]]:
+    """A number that has few values tells series apart."""
     table = np.array([numbers for _, numbers in family])
     distinct = np.array([len(np.unique(column)) for column in table.T])
-    counter = int(np.argmax(distinct))
-    labels = (distinct <= max(distinct[counter] // 4, 2)) & (np.arange(len(distinct)) != counter)
+    labels = (distinct <= max(distinct.max() // 4, 2)) & (np.arange(len(distinct)) != np.argmax(distinct))
     parts = defaultdict(list)
-    for (path, _), numbers in zip(family, table, strict=True):
-        parts[tuple(numbers[labels])].append((path, float(numbers[counter])))
+    for image, numbers in zip(family, table, strict=True):
+        parts[tuple(numbers[labels])].append(image)
     return list(parts.values())
+
+
+def _counter(table: np.ndarray, example: Path) -> int:
+    """Which number of the names gives their order. Where two give different orders, it is the one that counts."""
+    distinct = np.array([len(np.unique(column)) for column in table.T])
+    places = np.flatnonzero(distinct == distinct.max()).tolist()
+    indices = [place for place in places if _is_index(table[:, place])]
+    spans = [np.ptp(table[:, place]) for place in indices]
+    places = [place for place, span in zip(indices, spans, strict=True) if span == min(spans)] or places
+    first, *others = (np.argsort(table[:, place], kind="stable") for place in places)
+    if any(not np.array_equal(first, other) for other in others):
+        raise InputError(
+            f"the order of the images in {printable(example.parent)} is unclear: in names like "
+            f"{printable(example.name)}, two numbers change and sort them differently. Rename them with one number"
+        )
+    return int(places[0])
+
+
+def _is_index(numbers: np.ndarray) -> bool:
+    steps = np.diff(np.sort(numbers))
+    return bool(len(steps) and np.all(numbers % 1 == 0) and np.mean(steps == steps.min()) > 0.7)

@@ -1,4 +1,4 @@
-"""TIFF and PNG files as arrays that are read piece by piece."""
+"""TIFF, PNG, BMP and JPEG files as arrays that are read piece by piece."""
 
 import logging
 import math
@@ -11,15 +11,21 @@ from typing import Any
 
 import numpy as np
 import tifffile
-from PIL import PngImagePlugin, TiffImagePlugin
+from PIL import BmpImagePlugin, JpegImagePlugin, PngImagePlugin, TiffImagePlugin
 
 from ..files.text import printable, reading, require_file
 from ..model import checks
 from ..model.errors import InputError
-from .frames import RawArray, require_numbers
+from .frames import Calibrated, RawArray, require_numbers
 
 TIFF_EXTENSIONS = (".tif", ".tiff")
-EXTENSIONS = (*TIFF_EXTENSIONS, ".png")
+PICTURE_EXTENSIONS = (".bmp", ".jpg", ".jpeg")
+EXTENSIONS = (*TIFF_EXTENSIONS, ".png", *PICTURE_EXTENSIONS)
+_DECODERS = {
+    b"\x89PNG": PngImagePlugin.PngImageFile,
+    b"BM": BmpImagePlugin.BmpImageFile,
+    b"\xff\xd8": JpegImagePlugin.JpegImageFile,
+}
 
 
 @dataclass(frozen=True)
@@ -40,8 +46,9 @@ def open_image(path: Path, files: ExitStack) -> Any:
     require_file(path)
     with reading(path):
         with open(path, "rb") as file:
-            is_png = file.read(4) == b"\x89PNG"
-        return _open_png(path) if is_png else _open_tiff(path, files)
+            start = file.read(4)
+        decoder = next((decoder for mark, decoder in _DECODERS.items() if start.startswith(mark)), None)
+        return _open_picture(path, decoder) if decoder else _open_tiff(path, files)
 
 
 def open_images(paths: Sequence[Path]) -> Any:
@@ -62,15 +69,15 @@ def open_images(paths: Sequence[Path]) -> Any:
     return _Pages((len(paths), *shape), decode)
 
 
-def _open_png(path: Path) -> _Pages:
-    with PngImagePlugin.PngImageFile(path) as header:
+def _open_picture(path: Path, decoder: Any) -> _Pages:
+    with decoder(path) as header:
         shape = header.size[::-1]
 
     def decode(_: int) -> np.ndarray:
         _require_room(path, shape, 8)
-        with PngImagePlugin.PngImageFile(path) as image:
+        with decoder(path) as image:
             image.verify()  # decoding alone skips the checksums
-        with PngImagePlugin.PngImageFile(path) as image:
+        with decoder(path) as image:
             return _grey(path, np.asarray(image.convert("RGB") if image.mode == "P" else image))
 
     return _Pages(shape, decode)
@@ -79,11 +86,24 @@ def _open_png(path: Path) -> _Pages:
 def _open_tiff(path: Path, files: ExitStack) -> Any:
     with _strict_tiff():
         file = files.enter_context(tifffile.TiffFile(path))
+        imagej = file.imagej_metadata or {}
+    pages = _tiff_pages(path, file)
+    # ImageJ stores signed values with an offset, and the straight line that undoes it.
+    if imagej.get("cf") == 0 and imagej.get("c1") == 1 and (offset := imagej.get("c0")):
+        return Calibrated(pages, 1.0, float(offset))
+    return pages
+
+
+def _tiff_pages(path: Path, file: tifffile.TiffFile) -> Any:
+    with _strict_tiff():
         first, count = file.pages.first, len(file.pages)
         frame = (int(first.imagelength), int(first.imagewidth))
         require_numbers(printable(path), first.dtype)
         images = (file.imagej_metadata or {}).get("images", 1)
-        if count == 1 and images > 1 and first.is_final:  # past 4 GB, ImageJ writes a single header
+        if count == 1 and images == 1:
+            stated = file.shaped_metadata[0]["shape"] if file.shaped_metadata else file.series[0].shape
+            images = math.prod(stated) // first.size
+        if count == 1 and images > 1 and first.is_final:  # a single header, as ImageJ writes past 4 GB
             return RawArray(
                 path, first.dataoffsets[0], (images, *frame), np.dtype(first.dtype).newbyteorder(file.byteorder)
             )

@@ -52,7 +52,9 @@ def read_entry(entry: h5py.Group, order: Order | None, *, data: str | None = Non
     if getattr(detector.get("pixel_mask"), "shape", None) == stack.frame_shape:
         recording.masks = [fields.read_frames_like(stack, detector, "pixel_mask")]
     recording.angles = _find_angles(entry, (len(keys), len(slots)), recording.ignored)
-    recording.scanner = _scanner(entry, detector, stack.frame_shape[1], recording.ignored)
+    recording.scanner = _scanner(entry, detector, recording.ignored) | _flips(entry, detector, recording.ignored)
+    if centers := _centers(detector, stack.frame_shape[1], recording.ignored):
+        recording.scanner["center"], recording.centers = centers[0], centers
     _warn_of_movement(entry, slots, len(keys))
     return recording
 
@@ -158,7 +160,7 @@ def _find_angles(entry: h5py.Group, lengths: tuple[int, int], ignored: list[str]
     return None
 
 
-def _scanner(entry: h5py.Group, detector: h5py.Group, columns: int, ignored: list[str]) -> dict[str, Any]:
+def _scanner(entry: h5py.Group, detector: h5py.Group, ignored: list[str]) -> dict[str, Any]:
     scanner = fields.pixel_size(detector, "{}_pixel_size", ignored)
     to_axis = fields.optional_length(entry, "instrument/source/distance", ignored)
     beyond = fields.optional_length(detector, "distance", ignored)
@@ -166,14 +168,32 @@ def _scanner(entry: h5py.Group, detector: h5py.Group, columns: int, ignored: lis
         scanner |= {"kind": "circular", "source_to_axis": to_axis, "source_to_detector": to_axis + beyond}
     else:
         scanner |= fields.pixel_size(entry, "sample/{}_pixel_size", ignored)  # as seen through the optics
-    center = fields.optional_number(detector, "x_rotation_axis_pixel_position", ignored)
-    if center is not None and 0 < center < columns - 1:
-        scanner["center"] = center
-    return scanner | _flips(detector, ignored)
+    return scanner
 
 
-def _flips(detector: h5py.Group, ignored: list[str]) -> dict[str, bool]:
-    """Half a turn about y, the vertical, reverses the columns; about x, the rows; about z, both."""
+def _centers(detector: h5py.Group, columns: int, ignored: list[str]) -> list[float]:
+    """nxtomo documents a column, and its own tools write an offset from the middle. The more central comes first."""
+    if not (value := fields.optional_number(detector, "x_rotation_axis_pixel_position", ignored)):
+        return []
+    middle, shown = (columns - 1) / 2, hdf5.describe(detector["x_rotation_axis_pixel_position"])
+    found = [column for column in (value, middle + value) if abs(column - middle) < 0.98 * middle]
+    if not found:
+        ignored.append(f"{shown}, which puts the axis off the detector")
+    elif value not in found:
+        warn(f"{shown} is {value:g}, which is taken as an offset from the middle: the axis is at column {found[0]:g}")
+    return sorted(found, key=lambda column: abs(column - middle))
+
+
+def _has_esrf_axes(entry: h5py.Group) -> bool:
+    """Before version 3, nxtomo had x along the beam and z upward. NeXus has z along the beam and y upward."""
+    with suppress(TypeError, ValueError):
+        return "NeXus_Coordinate_System" not in entry.attrs and float(entry.attrs.get("version")) < 2
+    return False
+
+
+def _flips(entry: h5py.Group, detector: h5py.Group, ignored: list[str]) -> dict[str, bool]:
+    """Half a turn about the vertical reverses the columns; about the beam, both; about the third axis, the rows."""
+    level, vertical = (1, 2) if _has_esrf_axes(entry) else (0, 1)
     rows, columns = (
         name in list(detector) and bool(np.any(hdf5.read_array(detector, name))) for name in ("y_flipped", "x_flipped")
     )
@@ -185,7 +205,7 @@ def _flips(detector: h5py.Group, ignored: list[str]) -> dict[str, bool]:
         angles, axis = fields.read_angles(group, name), np.abs(item.attrs.get("vector", ())).tolist()
         degrees = np.degrees(angles.values) if angles.unit == "radians" else angles.values
         if np.allclose(np.abs(degrees), 180) and axis in np.eye(3).tolist():
-            rows, columns = rows ^ (not axis[1]), columns ^ (not axis[0])
+            rows, columns = rows ^ (not axis[vertical]), columns ^ (not axis[level])
         elif np.any(degrees):
             ignored.append(f"{hdf5.describe(item)}, which is not a flip")
             warn(f"{hdf5.describe(item)} turns the detector, and is not applied. Give it in a scanner description")

@@ -8,6 +8,7 @@ import numpy as np
 from ..model.geometry import Geometry
 from .angles import Angles
 from .frames import Frames
+from .image_names import Series
 
 
 @dataclass(frozen=True)
@@ -27,12 +28,13 @@ class Recording:
     masks: list[Frames] = field(default_factory=list)  # an axis of length 1 holds for all
     angles: Angles | None = None
     scanner: dict[str, Any] = field(default_factory=dict)  # keys of a scanner description
+    centers: list[float] = field(default_factory=list)  # if the file's center can be read as any of these columns
     ignored: list[str] = field(default_factory=list)  # what was there but is not used, fit to be shown
 
     # A list of angles may also have entries for flats, darks or missing images.
     slots: np.ndarray | None = None  # each projection's place in such a list
     slot_count: int = 0
-    numbers: np.ndarray | None = None  # in the images' names. With these, a free slot is a step of the scanner.
+    names: Series | None = None  # of the images. With these, a free slot is a step of the scanner.
 
     # Only our own files have these.
     geometry: Geometry | None = None

@@ -25,6 +25,8 @@ KEYS = {
 _ALL_KEYS = sorted({key for keys in KEYS.values() for key in keys})
 _SWITCHES = ("transpose", "flip_rows", "flip_columns", "reverse_rotation")
 _FILE_KEYS = ("angles", "vectors", "source_angles_deg")
+_WORDS = {"kind": KEYS, "beam": ("cone", "parallel"), "center": ("auto",), "angles": ("names",)}
+_PATH = re.compile(rf"""(?i)^\s*({"|".join(_FILE_KEYS)})\s*=\s*("[^"]*"|'[^']*')""")
 _ADVICE = {
     "pitch": "Give feed_per_turn in millimetres: the pitch times the detector's height at the axis",
     "angles_deg": "Give angles, and angle_unit = 'deg'",
@@ -41,7 +43,9 @@ def read_scanner(path: Path) -> dict[str, Any]:
     shown = printable(path)
     lines = read_text(path, MOST_BYTES).translate(str.maketrans("\u201c\u201d\u2018\u2019", "\"\"''")).split("\n")
     _blank_title(shown, lines)
-    text = "\n".join(_with_points(f"{shown}, line {number}", line) for number, line in enumerate(lines, 1))
+    text = "\n".join(
+        _with_points(f"{shown}, line {number}", _with_slashes(line)) for number, line in enumerate(lines, 1)
+    )
     try:
         document = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
@@ -54,6 +58,9 @@ def read_scanner(path: Path) -> dict[str, Any]:
     scanner: dict[str, Any] = {}
     for key, value in document.items():  # tables only group the keys
         for name, item in value.items() if isinstance(value, dict) and key not in _ALL_KEYS else [(key, value)]:
+            name = name.lower() if name.lower() in _ALL_KEYS else name
+            if isinstance(item, str) and item.strip().lower() in _WORDS.get(name, ()):
+                item = item.strip().lower()
             if name in scanner:
                 raise InputError(f"{shown} gives {quoted(name)} twice. Remove one")
             scanner[name] = item
@@ -101,6 +108,11 @@ def _blank_title(shown: str, lines: list[str]) -> None:
         warn(f"{shown}, line {place + 1}: {quoted(line)} is taken as a title. Start it with # to say so")
         lines[place] = ""
         return
+
+
+def _with_slashes(line: str) -> str:
+    """Windows parts folders with backslashes, which TOML would take for escapes."""
+    return _PATH.sub(lambda path: re.sub(r"\\\\|\\(?!u[0-9a-fA-F]{4})", "/", path[0]), line)
 
 
 def _with_points(where: str, line: str) -> str:

@@ -22,6 +22,7 @@ from .frames import Frames, Order
 from .recording import Recording, spread
 
 _FILE_AND_DATASET = re.compile(r"(.+\.(?:h5|hdf5?|nxs?|hdf)):(.+)", re.IGNORECASE)
+_SINOGRAM = re.compile(r"(^|/)sino(gram)?s?/|(?<![a-z])sino(gram)?s?(?![a-z])[^/]*$", re.IGNORECASE)
 _HDF5_EXTENSIONS = (".h5", ".hdf5", ".hdf", ".nx", ".nxs")
 
 
@@ -60,7 +61,7 @@ class Sources:
         if not _is_folder(path):
             return [frames.frames_like(scan, printable(path), self._array(path))]
         if not (paths := image_names.in_order(image_names.list_images(path))):
-            raise InputError(f"{name} is {quoted(path, 300)}, which holds or matches no TIFF or PNG image")
+            raise InputError(f"{name} is {quoted(path, 300)}, which holds or matches no image")
         return [self._stack(scan, part) for part in image_names.before_and_after(paths)]
 
     def angles(self, source: Any) -> Angles:
@@ -103,11 +104,17 @@ class Sources:
     def _read_folder(self, path: Path, order: Order | None) -> Recording:
         folder = image_names.sort_folder(path)
         series = folder.projections
+        if order is None and _SINOGRAM.search(f"{series.paths[0].parent.name}/{series.paths[0].stem}"):
+            raise InputError(
+                f"the images are named like sinograms ({printable(series.paths[0])}), and would be read as "
+                "projections. If each is the sinogram of one row, use --axes row,view,column (or row,column,view); if "
+                "they are projections, --axes view,row,column"
+            )
         stack = frames.projections(printable(path), images.open_images(series.paths), order)
         recording = Recording("folder of images", stack)
         if stack.order[0] == frames.VIEW:
             series.report_gaps()
-            recording.slots, recording.numbers = series.slots(), series.numbers
+            recording.slots, recording.names = series.slots(), series
             recording.slot_count = int(recording.slots[-1]) + 1
         elif series.slots()[-1] >= len(series.paths):
             raise InputError(f"the numbers of the images in {printable(path)} have a gap. Restore the missing ones")

@@ -3,6 +3,7 @@ import pytest
 
 from jsct_gpu import Geometry, InputError, JsctWarning, Scan, load_scan
 from jsct_gpu.model.detector import axis_column
+from tests import discs
 from tests.scanning import ignoring_warnings, integrals
 
 pytestmark = pytest.mark.filterwarnings("error::jsct_gpu.JsctWarning")
@@ -61,6 +62,14 @@ def test_the_axis_is_found(tmp_path, make, offset):
     scan = load_scan(saved(tmp_path, make(offset), make(0)), center="auto")
     assert axis_column(scan.geometry) == pytest.approx(80 - offset, abs=0.25)
     np.testing.assert_allclose(scan.geometry.vectors, make(offset).vectors, atol=0.07)
+
+
+@pytest.mark.parametrize(("columns", "axis"), [(160, 4.2), (400, 389.6), (1000, 24.3), (1000, 11.0)])
+def test_the_axis_of_a_half_fan_with_little_overlap_is_found(tmp_path, columns, axis):
+    phantom = [(x * columns / 30, y * columns / 30, r * columns / 30, 30 * mu / columns) for x, y, r, mu in discs.DISCS]
+    counts = discs.counts(discs=phantom, degrees=FULL, shape=(1, columns), axis=axis)
+    scan = load_scan(discs.saved(tmp_path, counts), angles="0:360", blank=discs.I0, center="auto")
+    assert axis_column(scan.geometry) == pytest.approx(axis, abs=0.5)
 
 
 def test_the_axis_is_found_in_binned_data_with_bad_rays(tmp_path):

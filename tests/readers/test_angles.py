@@ -108,3 +108,58 @@ def test_a_bad_line_is_named(path, tmp_path, line, text):
     (tmp_path / "angles.txt").write_text("\n".join([*LINES[: line - 1], text, *LINES[line:]]))
     with pytest.raises(InputError, match=rf"angles\.txt, line {line}\b"):
         load_scan(write_exchange(path), angles=tmp_path / "angles.txt")
+
+
+@pytest.mark.parametrize("step", [111.2461, 137.5078, 68.7539, 23.6281])
+@pytest.mark.parametrize("unit", ["degrees", "radians"])
+def test_golden_angles_with_no_unit(path, step, unit):
+    degrees = np.arange(24) * step
+    with pytest.warns(JsctWarning, match=f"taken as {unit}"):
+        scan = load_scan(write_exchange(path, theta=degrees if unit == "degrees" else np.radians(degrees), unit=None))
+    assert_clean(scan, at(degrees))
+
+
+@pytest.mark.parametrize("step", [2**0.5, np.pi / 3])
+def test_large_steps_that_may_be_radians_are_not_guessed_at(path, step):
+    with pytest.raises(InputError, match="degrees or radians"):
+        load_scan(write_exchange(path, theta=np.arange(24) * step, unit=None))
+
+
+def table(header, row, **changed):
+    """`changed` has the rows to replace, as row_4."""
+    rows = (changed.get(f"row_{i}", row).format(i=i, a=a, r=np.radians(a)) for i, a in enumerate(ANGLES))
+    return "\n".join([*header.split("\n"), *rows])
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        table("frame,angle,time\n,rad,s", "{i},{r},0.5"),
+        table("frame;name;angle\n-;-;[rad]", "{i};image_{i}.tif;{r}"),
+        table("tilt\tangle\tring\ndeg\trad\tmA", "3\t{r}\t200"),
+        table("frame,angle (deg),exposure", "{i},{a},0.5", row_0="{i},{a},", row_7=",{a},0.5"),
+        table("temperature (deg C),radius,angle (rad)", "2{i},{i},{r}"),
+        table("tilt angle (deg),rotation (deg)", "30,{a}"),
+        table("angle (deg),angle (rad)", "{a},{r}"),
+    ],
+)
+def test_tables_with_units_empty_cells_and_other_columns(path, tmp_path, text):
+    (tmp_path / "angles.csv").write_text(text)
+    assert_clean(load_scan(write_exchange(path, theta=None), angles=tmp_path / "angles.csv"))
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (table("n,name,angle,time", "{i},p{i}.tif,{a},1", row_4="{i},p.tif,,1"), "line 6: 'angle' is empty"),
+        (table("name,angle\n,deg", "image_{i}.tif,{a}", row_0="image.tif,"), "line 3: 'angle deg' is empty"),
+        (table("n,angle", "{i},{a}", row_0="{i},"), "line 2: 'angle' is empty"),
+        (table("n,angle", "{i},{a}", row_9="{i},7,{a}"), "line 11 has 3 cells"),
+        (table("name;angle", "p{i}.tif;{a}", row_23="p.tif;#N/A"), "line 25: 'angle' is '#N/A'"),
+        (table("phi,theta", "{i},{a}"), "'phi' and 'theta', which differ"),
+    ],
+)
+def test_a_table_that_cannot_be_read_is_blamed_at_the_right_place(path, tmp_path, text, message):
+    (tmp_path / "angles.csv").write_text(text)
+    with pytest.raises(InputError, match=message):
+        load_scan(write_exchange(path), angles=tmp_path / "angles.csv")

@@ -1,9 +1,13 @@
+from contextlib import nullcontext
+
 import h5py
 import hdf5plugin
 import numpy as np
 import pytest
 
 from jsct_gpu import Geometry, InputError, JsctWarning, load_scan
+from jsct_gpu.model.detector import axis_column
+from tests import discs
 from tests.scanning import (
     ANGLES,
     BLANK,
@@ -117,6 +121,39 @@ def test_a_flipped_detector_of_the_nxtomo_package(path, flip, axis):
     scan = load_scan(written_by_nxtomo(path, change=change))
     np.testing.assert_array_equal(scan.counts, np.flip(COUNTS, axis))
     np.testing.assert_array_equal(scan.blank[:1], np.flip(BLANK[None], axis))
+
+
+@pytest.mark.parametrize(("vector", "axes"), [((0, 0, 1), 2), ((0, 1, 0), 1), ((1, 0, 0), (1, 2))])
+def test_flips_from_before_nxtomo_3_are_about_the_axes_of_the_esrf(path, vector, axes):
+    with h5py.File(write_nexus(path), "a") as file:
+        file["entry"].attrs["version"] = 1.4
+        turn = file.create_dataset("entry/instrument/detector/transformations/turn", data=180)
+        turn.attrs.update(transformation_type="rotation", units="degree", vector=vector)
+    np.testing.assert_array_equal(load_scan(path).counts, np.flip(COUNTS, axes))
+
+
+@pytest.mark.parametrize(
+    ("axis", "stored", "views", "message"),
+    [
+        (34.5, 3, 72, "Column 34.5 is taken, since opposite rays"),
+        (26.0, 26, 72, "Column 26 is taken, since opposite rays"),
+        (27.5, -4, 72, "offset from the middle: the axis is at column 27.5"),
+        (34.5, 3, 30, "Column 34.5 is taken, the nearer to the middle"),
+        (33.0, 33, 72, None),
+    ],
+)
+def test_the_axis_in_nxtomo_is_a_column_or_an_offset(path, axis, stored, views, message):
+    with h5py.File(write_nexus(path, frames=discs.counts(axis=axis)[:views], keys=[0] * views), "a") as file:
+        file["entry/instrument/detector/x_rotation_axis_pixel_position"] = stored
+    with pytest.warns(JsctWarning, match=message) if message else nullcontext():
+        scan = load_scan(path, blank=discs.I0, angles=discs.DEGREES[:views], angle_unit="deg")
+    assert axis_column(scan.geometry) == pytest.approx(axis)
+
+
+def test_packed_integers_are_unpacked(path):
+    with h5py.File(write_exchange(path, data=np.int16(FRAMES.astype(int) - 32768)), "a") as file:
+        file["exchange/data"].attrs["add_offset"] = [32768]
+    assert_clean(load_scan(path))
 
 
 def test_a_cone_beam_of_the_nxtomo_package(path):

@@ -141,3 +141,70 @@ def test_pickled_objects_are_not_loaded(tmp_path):
 def test_images_with_no_angles(tmp_path):
     with pytest.raises(InputError, match=r"no angles.*24 projections.*--angles"):
         load_scan(write_folder(tmp_path / "scan"))
+
+
+GOLDEN = np.round(np.arange(24) * 111.2461 % 180, 3)
+
+
+@pytest.mark.parametrize("name", ["s_{angle}_{index:03}.tif", "s_{index}_{angle}.tif", "{angle}deg_{index}_80kV.tif"])
+@pytest.mark.parametrize(
+    "degrees", [GOLDEN, ANGLES, ANGLES[::-1], np.arange(24) * 7], ids=["golden", "up", "down", "whole"]
+)
+def test_names_with_an_index_and_an_angle(tmp_path, name, degrees):
+    folder = write_folder(tmp_path / "scan", lambda index: name.format(index=index, angle=degrees[index]))
+    expected = Geometry.parallel(angles_deg=degrees, detector_shape=(6, 35), pixel_size=1)
+    assert_clean(load_scan(folder, angles=degrees, angle_unit="deg"), expected)
+    assert_clean(load_scan(folder, angles="names"), expected)
+
+
+@pytest.mark.parametrize(
+    ("name", "angles", "message"),
+    [
+        (lambda index: f"s_{GOLDEN[index]}_{index}.tif", "0:180", "order of the images is unclear.*--angles names"),
+        (lambda index: f"s_{index * 7 % 24}_{index}.tif", "0:180", "order of the images .* is unclear.*Rename"),
+        (lambda index: f"s_{index}_{ANGLES[index]}_{9.1 * index:.1f}.tif", "names", "more than one number"),
+    ],
+)
+def test_names_that_can_be_read_in_two_ways_are_asked_about(tmp_path, name, angles, message):
+    with pytest.raises(InputError, match=message):
+        load_scan(write_folder(tmp_path / "scan", name), angles=angles)
+
+
+@pytest.mark.parametrize("name", ["scan/Sino_{}.tif", "sinograms/{}.tif"])
+def test_a_folder_of_sinograms_is_not_taken_for_projections(tmp_path, name):
+    folder = (tmp_path / name).parent
+    folder.mkdir()
+    for row in range(6):
+        tifffile.imwrite(tmp_path / name.format(row), FRAMES[:, row])
+    with pytest.raises(InputError, match="--axes row,view,column"):
+        load_scan(folder, angles="0:180", blank=2e4)
+    assert_clean(load_scan(folder, axes="row,view,column", **GIVEN))
+
+
+def test_a_tiff_stack_with_one_header(tmp_path):
+    tifffile.imwrite(path := tmp_path / "scan.tif", FRAMES, photometric="minisblack", truncate=True)
+    assert_clean(load_scan(path, **GIVEN))
+    path.write_bytes(path.read_bytes()[:-500])
+    with pytest.raises(InputError, match="cut off"):
+        load_scan(path, **GIVEN)
+
+
+def test_the_offset_of_imagejs_signed_images_is_applied(tmp_path):
+    line = {"cf": 0, "c0": -32768.0, "c1": 1.0, "axes": "ZYX"}
+    tifffile.imwrite(tmp_path / "scan.tif", COUNTS + np.uint16(32768), imagej=True, metadata=line)
+    assert_clean(load_scan(tmp_path / "scan.tif", angles="0:180", flats=BLANK))
+
+
+@pytest.mark.parametrize(("ending", "loss"), [("bmp", 0), ("JPG", 2), ("jpeg", 2)])
+def test_folders_of_bmp_and_jpeg(tmp_path, ending, loss):
+    frames = np.uint8(200 * (COUNTS / BLANK))
+    for index, frame in enumerate(frames):
+        Image.fromarray(frame).save(tmp_path / f"view{index}.{ending}", quality=100)
+    np.testing.assert_allclose(load_scan(tmp_path, angles="0:180", blank=200).counts, frames, atol=loss)
+
+
+def test_previews_beside_a_scan_are_passed_over(tmp_path):
+    folder = write_folder(tmp_path / "scan")
+    for name in ("dark", *(f"view_{index}" for index in range(24))):
+        Image.new("L", (9, 9)).save(folder / f"{name}.jpg")
+    assert_clean(load_scan(folder, angles="0:180"))

@@ -168,3 +168,22 @@ def test_descriptions_as_people_save_them(load, content):
 def test_a_fault_is_named_with_its_file(load, old, new, message):
     with pytest.raises(InputError, match=rf"scanner\.toml.*{message}"):
         load(CIRCULAR.replace(old, new))
+
+
+@pytest.mark.parametrize("path", [r'"lists\theta.txt"', r'"lists\\theta.txt"', r"'.\lists\theta.txt'"])
+def test_capitals_and_backslashes(load, tmp_path, path):
+    (tmp_path / "lists").mkdir()
+    np.savetxt(tmp_path / "lists/theta.txt", -ANGLES, header="degrees")
+    scan = load(f'Kind = "CIRCULAR"\n{CONE}angles = {path}\nreverse_rotation = true')
+    assert_clean(scan, CIRCLE)
+
+
+@pytest.mark.parametrize("row", ["{index},{numbers}", "view_{index}.tif,{numbers}", "{numbers},fine"])
+def test_vectors_with_an_extra_column(load, tmp_path, row):
+    rows = [row.format(index=i, numbers=",".join(map(str, view))) for i, view in enumerate(CIRCLE.vectors)]
+    (tmp_path / "views.csv").write_text("\n".join(rows))
+    assert_clean(load('kind = "vectors"\nvectors = "views.csv"'), CIRCLE)
+    cells = rows[4].split(",")
+    (tmp_path / "views.csv").write_text("\n".join([*rows[:4], ",".join([*cells[:3], "", *cells[4:]]), *rows[5:]]))
+    with pytest.raises(InputError, match=r"line 5: a cell is empty"):
+        load('kind = "vectors"\nvectors = "views.csv"')
