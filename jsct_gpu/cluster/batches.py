@@ -47,7 +47,8 @@ def batch(
     A folder of HDF5 files stands for the scans in it.
 
     Outputs that exist are skipped, unless `overwrite` is set. A bad scan or a dead worker raises nothing and costs
-    no other bag: look at the summary's `failed`. `callback` gets each bag's outcome as soon as it is known.
+    no other bag: look at the summary's `failed`. A worker that fails where others succeed is retired. `callback` gets
+    each bag's outcome as soon as it is known.
 
     `scheduler` is the address or .json file of a Dask scheduler, a cluster or a client. Without one, `workers`
     local processes are started: by default one for each GPU, or one on the CPU. They import the calling script,

@@ -26,7 +26,7 @@ _RESTART_SECONDS = 120
 
 @contextmanager
 def local_cluster(shared: SharedSettings, device: str, workers: int | None, bags: int) -> Iterator[Dispatcher]:
-    """A process for each GPU, or processes that share the CPU's threads. Only this machine can reach them."""
+    """A process for each GPU, or processes that share the CPU's threads. Any user of this machine can reach them."""
     devices = local_devices(device, workers)[:bags]
     _log.info("starting a worker on each of: %s", ", ".join(devices))
     threads = max(discovery.cpu_threads() // len(devices), 1)

@@ -14,6 +14,7 @@ from typing import Any
 
 from distributed import KilledWorker
 
+from .health import Failures, Versions
 from .outcomes import Outcome
 from .worker import Bag, SharedSettings, run_job
 
@@ -39,6 +40,7 @@ class Dispatcher:
         self._reserved: dict[str, Bag] = {}  # by the address of the worker that reads it ahead
         self._empty_since: float | None = None
         self._news = threading.Event()
+        self._versions, self._failures = Versions(client), Failures()
 
     def run(self, jobs: list[Bag]) -> Iterator[Outcome]:
         """Yields one outcome for each job, as they finish."""
@@ -46,9 +48,12 @@ class Dispatcher:
         try:
             while self._queue or self._running or self._reserved:
                 self._news.clear()
-                workers = self._workers()
+                workers = self._versions.matching(self._workers())
                 yield from self._collect(workers)
+                yield from self._give_up(workers, idle=False)
                 self._hand_out(workers)
+                if not self._running:
+                    yield from self._give_up(workers, idle=True)
                 if self._queue or self._running:
                     self._news.wait(_POLL_SECONDS)  # a worker that dies or joins sends none
         except OSError as error:
@@ -88,13 +93,19 @@ class Dispatcher:
                 except Exception as error:
                     if self._client.status != "running":
                         raise ConnectionError("the scheduler has gone") from None
-                    cause = f"{type(error).__name__}: {error}. Is the same jsct_gpu installed on the workers?"
+                    cause = f"{type(error).__name__}: {error}. Are the same packages installed on the workers?"
                     outcome = task.job.outcome("failed", error=f"the worker could not run it: {cause}")
             del self._running[address]
             task.future.release()
-            if outcome := outcome or self._after_death(task):
+            if outcome is not None and outcome.status == "failed":
+                self._failures.failed(address, task.job, outcome)
+                self._queue.appendleft(task.job)
+            elif outcome is not None:
+                self._failures.done(address, task.job, workers)
                 yield outcome
-        for address in self._reserved.keys() - workers.keys():
+            elif outcome := self._after_death(task):
+                yield outcome
+        for address in self._reserved.keys() - set(self._failures.usable(workers)):
             self._queue.appendleft(self._reserved.pop(address))
 
     def _after_death(self, task: _Running) -> Outcome | None:
@@ -109,17 +120,34 @@ class Dispatcher:
         self._queue.append(task.job)
         return None
 
+    def _give_up(self, workers: dict[str, Any], *, idle: bool) -> Iterator[Outcome]:
+        usable = self._failures.usable(workers)
+        for job in list(filter(self._failures.has_failed, self._queue)):
+            if outcome := self._failures.verdict(job, usable, idle=idle):
+                self._queue.remove(job)
+                yield outcome
+
+    def _next_for(self, address: str) -> Bag | None:
+        if address in self._reserved:
+            return self._reserved.pop(address)
+        untried = (job for job in self._queue if not self._failures.has_failed(job, address))
+        if (job := next(untried, None)) is not None:
+            self._queue.remove(job)
+            return job
+        # At the end of a batch, an idle worker takes a bag that a busy one has reserved.
+        busy = next((other for other in self._reserved if other in self._running), None)
+        return None if busy is None else self._reserved.pop(busy)
+
     def _hand_out(self, workers: dict[str, Any]) -> None:
-        idle = [address for address in workers if address not in self._running]
-        jobs = {address: self._reserved.pop(address) for address in idle if address in self._reserved}
-        for address in idle:
-            # At the end of a batch, an idle worker takes a bag that a busy one has reserved.
-            if address not in jobs and (self._queue or self._reserved):
-                jobs[address] = self._queue.popleft() if self._queue else self._reserved.popitem()[1]
+        idle = [address for address in self._failures.usable(workers) if address not in self._running]
+        jobs = {address: job for address in idle if (job := self._next_for(address)) is not None}
         for address, job in jobs.items():
-            following = None
-            if self._queue and not job.deaths and not self._queue[0].deaths:
-                following = self._reserved[address] = self._queue.popleft()
+            following = next((other for other in self._queue if not self._failures.has_failed(other)), None)
+            if following is None or job.deaths or following.deaths:
+                following = None
+            else:
+                self._queue.remove(following)
+                self._reserved[address] = following
             arguments = job, following, self._shared, self._device_of(workers[address])
             future = self._client.submit(run_job, *arguments, workers=[address], pure=False)
             future.add_done_callback(lambda _: self._news.set())

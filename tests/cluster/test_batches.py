@@ -1,6 +1,7 @@
 """Batches on real Dask clusters, which listen on the loopback address only."""
 
 import os
+import re
 import signal
 import threading
 from pathlib import Path
@@ -10,8 +11,8 @@ import numpy as np
 import psutil
 import pytest
 
-from jsct_gpu import Grid, InputError, batch, load_result, load_scan, reconstruct
-from jsct_gpu.cluster import worker
+from jsct_gpu import DeviceError, Grid, InputError, JsctError, __version__, batch, load_result, load_scan, reconstruct
+from jsct_gpu.cluster import health, worker
 from jsct_gpu.cluster.batches import find_scans
 from jsct_gpu.simulate import simulate_bag
 from tests.cli.running import PATIENCE, jsct, started, wait_until
@@ -150,6 +151,68 @@ def test_a_warning_is_filed_under_its_own_bag(scans, cluster):
         file.create_dataset("exchange/data", data=counts).attrs.update(attributes)
     summary = batch(scans[:3], "out", grid=GRID, scheduler=cluster, device="cpu", **SETTINGS)
     assert [any("left out" in text for text in bag.warnings) for bag in summary.done] == [False, True, False]
+
+
+@pytest.fixture
+def workers(monkeypatch):
+    """Three, named 0 to 2, in this process. They take no time over a bag, unless they are told to fail."""
+
+    def pretend(scan, output, shared, device, overwrite):
+        name = distributed.get_worker().name
+        attempts.append((name, output.stem))
+        if running.fails(name, output.stem):
+            raise DeviceError(f"worker {name} has no GPU")
+        output.write_text(str(name))
+        return "cpu"
+
+    attempts = []
+    monkeypatch.setattr(worker, "load_scan", lambda path: None)
+    monkeypatch.setattr(worker, "_reconstruct", pretend)
+    with distributed.LocalCluster(n_workers=3, processes=False, protocol="tcp", **LOOPBACK) as running:
+        running.attempts, running.fails = attempts, lambda name, bag: False
+        yield running
+
+
+NAMES = [f"bag{index}" for index in range(12)]
+
+
+@pytest.mark.parametrize(
+    ("fails", "failed"),
+    [
+        (lambda name, bag: name == 1, []),
+        (lambda name, bag: name != 2 or bag == "bag5", ["bag5"]),
+        (lambda name, bag: bag in NAMES[:7], NAMES[:7]),
+        (lambda name, bag: True, NAMES),
+    ],
+    ids=["one worker", "two workers and a bag", "bags", "all"],
+)
+def test_a_failing_worker_is_retired_and_costs_no_bag(workers, tmp_path, caplog, fails, failed):
+    workers.fails = fails
+    summary = batch([tmp_path / f"{name}.h5" for name in NAMES], tmp_path / "out", scheduler=workers)
+    assert [outcome.input.stem for outcome in summary.failed] == failed
+    assert all("has no GPU" in outcome.error for outcome in summary.failed)
+    assert len(summary.done) == 12 - len(failed) and len(set(workers.attempts)) == len(workers.attempts)
+    if not failed:
+        assert sum(name == 1 for name, _ in workers.attempts) == 2
+        assert "the worker 1 at" in caplog.text and "no more bags" in caplog.text
+
+
+@pytest.mark.parametrize("odd", [{0}, {0, 1, 2}, {"scheduler"}], ids=str)
+def test_whoever_has_another_version_is_named(workers, tmp_path, caplog, monkeypatch, odd):
+    def find(dask_worker=None):
+        return "0.0.1" if getattr(dask_worker, "name", "scheduler") in odd else __version__
+
+    assert health._version_finder()() == __version__
+    monkeypatch.setattr(health, "_version_finder", lambda: find)
+    monkeypatch.setattr(health, "_WAIT_FOR_A_MATCH", 0)
+    inputs = [tmp_path / f"{name}.h5" for name in NAMES[:4]]
+    if odd == {0}:
+        assert len(batch(inputs, tmp_path / "out", scheduler=workers).done) == 4
+        assert re.search(r"the worker 0 at \S+ gets no bags: it has jsct_gpu 0\.0\.1", caplog.text)
+    else:
+        with pytest.raises(JsctError, match=rf"the (scheduler|worker 2) at \S+ has jsct_gpu 0\.0\.1.*{__version__}"):
+            batch(inputs, tmp_path / "out", scheduler=workers)
+    assert not odd & {name for name, _ in workers.attempts}
 
 
 def test_ctrl_c_stops_the_batch_and_its_workers(scans):
