@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 import numpy as np
 import psutil
 
+from .control_groups import room_in_control_groups
 from .errors import InputError, MemoryLimitError
 
 T = TypeVar("T")
@@ -115,16 +116,10 @@ def size_text(size: float) -> str:
 
 
 def free_host_bytes() -> int:
-    """Memory that this process can still take, within its container's and its address-space limits."""
-    limits = [psutil.virtual_memory().available]
+    """Memory that this process can still take, within the limits of its control groups and its address space."""
     process = psutil.Process()
     used = process.memory_info()
-    for path in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
-        try:
-            with open(path) as file:
-                limits.append(int(file.read()) - used.rss)
-        except (OSError, ValueError):  # no such limit
-            continue
+    limits = [psutil.virtual_memory().available, *room_in_control_groups(used.rss)]
     if hasattr(psutil, "RLIMIT_AS") and (cap := process.rlimit(psutil.RLIMIT_AS)[0]) != psutil.RLIM_INFINITY:
         limits.append(cap - used.vms)
     return max(int(min(limits)), 0)
