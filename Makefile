@@ -7,7 +7,7 @@ PYTHON ?= $(shell for name in python3 python3.14 python3.13 python3.12 python3.1
 
 # The cuda extra is over a gigabyte, so the demo takes it only where there is a GPU.
 # The tests take it wherever its wheels exist, since they compile the kernels even without one.
-CUDA_WHEELS := $(filter Linux-x86_64,$(shell uname -s)-$(shell uname -m))
+CUDA_WHEELS := $(filter Linux-x86_64 Linux-aarch64,$(shell uname -s)-$(shell uname -m))
 GPU = $(and $(CUDA_WHEELS),$(shell nvidia-smi -L 2>/dev/null | grep '^GPU'))
 comma := ,
 
