@@ -3,6 +3,7 @@
 import atexit
 import logging
 import os
+import platform
 import re
 import shutil
 import sys
@@ -95,6 +96,8 @@ def astra_problem() -> str | None:
     try:
         astra = import_module("astra")
     except Exception as error:
+        if platform.machine() == "aarch64":
+            return "ASTRA has no wheel for this processor (aarch64)"
         return f"ASTRA does not load ({_first_line(error)}). {_INSTALL}"
     if tuple(int(part) for part in re.findall(r"\d+", astra.__version__)[:2]) < (2, 5):
         return f"ASTRA {astra.__version__} is installed; 2.5 or later is needed. {_INSTALL}"
