@@ -16,6 +16,8 @@ _MOST_HEADER_LINES = 50
 _DIGITS = r"[-+]?(?:[0-9]+(?:[.,][0-9]*)?|[.,][0-9]+)(?:[eE][-+]?[0-9]+)?"
 _CELL = re.compile(rf"({_DIGITS})\s*(°|º|deg(?:rees?)?|rad(?:ians?)?)?", re.IGNORECASE)
 _UNIT = re.compile(r"[(\[].*[)\]]|\S{0,4}|degrees?|radians?|seconds?|pixels?|counts?", re.IGNORECASE)
+_TOTALS = re.compile(r"\W*(total|sum|mean|average)\b(?![._-]\w)", re.IGNORECASE)
+_FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
 _NO_VALUE = re.compile(r"[-+]?(nan|inf(inity)?)|n/?a|null|none|#.*", re.IGNORECASE)
 _COMMENT = re.compile(r"(^|\s)(#(?![A-Z/0]+[!?]|N/A)|%|//).*")  # but not a spreadsheet's #DIV/0!
 
@@ -25,13 +27,21 @@ class Table:
     values: np.ndarray  # (line, column)
     titles: list[str]  # of the columns; empty if they have none
     remarks: str  # all the text above the numbers, and the units beside them
+    passed_over: str  # where a line may have been lost, fit to be shown; or empty
+
+
+def _lines(path: Path) -> list[str]:
+    """With plain digits, and without a spreadsheet's last row of totals."""
+    lines = read_text(path, MOST_BYTES).translate(_FULL_WIDTH).rstrip().split("\n")
+    return lines[:-1] if _TOTALS.match(lines[-1]) else lines
 
 
 def read_table(path: Path, *, columns: int | None = None) -> Table:
     """Lines of text above the numbers are a header. `columns`, if it is known, settles what a comma means."""
     shown, header = printable(path), []
     lines: list[tuple[int, str]] = []
-    for number, whole in enumerate(read_text(path, MOST_BYTES).split("\n"), 1):
+    passed_over = ""
+    for number, whole in enumerate(_lines(path), 1):
         line = re.sub(r"^([0-9]+):\s", r"\1 ", _COMMENT.sub("", whole).strip())  # Nikon writes "1: 0.000"
         if lines and line.strip(',;"\t []'):
             lines.append((number, line))
@@ -39,6 +49,9 @@ def read_table(path: Path, *, columns: int | None = None) -> Table:
             lines = [(number, line)]
         elif not lines and whole.strip(',;"\t []'):
             header.append(whole.strip().lstrip("#%/ "))
+            passed_over = f"Line {number}, {quoted(line)}, is taken as a header" * bool(re.search(r"\d", line))
+        elif (lines or header) and not whole.strip(',;"\t '):
+            passed_over = passed_over or f"Line {number} is empty"
     if not lines:
         raise InputError(f"{shown} has no line of numbers. Is it the right file?")
     delimiter = _delimiter(shown, lines, header[-1] if header else "", columns)
@@ -57,7 +70,7 @@ def read_table(path: Path, *, columns: int | None = None) -> Table:
         cells = [_CELL.fullmatch(cell) or cell for cell in row]
         if bad := [cell for cell in cells if isinstance(cell, str)]:
             found = f"{quoted(bad[0])} is not a number" if bad[0] else "a cell is empty"
-            raise InputError(f"{shown}, line {number}: {found}. Correct the line, or remove it")
+            raise InputError(f"{shown}, line {number}: {found}. Correct the line, or remove it{_hint(bad[0])}")
         if len(cells) != usual:
             raise InputError(f"{shown}, line {number} has {len(cells)} numbers; expected {usual}, as the others have")
         matches = [cell for cell in cells if not isinstance(cell, str)]
@@ -65,12 +78,14 @@ def read_table(path: Path, *, columns: int | None = None) -> Table:
         units.update(match[2] for match in matches if match[2])
         if not np.isfinite(rows[-1]).all():
             raise InputError(f"{shown}, line {number} has a number that is too large: {quoted(line)}")
-    return Table(np.array(rows), _titles(header, delimiter, len(rows[0])), " ".join([*header, *sorted(units)]))
+    return Table(
+        np.array(rows), _titles(header, delimiter, len(rows[0])), " ".join([*header, *sorted(units)]), passed_over
+    )
 
 
 def read_columns(path: Path, title: re.Pattern[str]) -> list[tuple[str, np.ndarray]]:
     """The columns of numbers with such a title, in a table whose other columns may hold anything, or nothing."""
-    numbered = enumerate(read_text(path, MOST_BYTES).split("\n"), 1)
+    numbered = enumerate(_lines(path), 1)
     lines = [(number, line) for number, line in numbered if line.strip(',;"\t ')]
     for start, (_, header) in enumerate(lines[:_MOST_HEADER_LINES]):
         delimiter = next((sign for sign in ";\t," if sign in header), " ")
@@ -101,10 +116,16 @@ def _column(path: Path, rows: list[tuple[int, list[str]]], titles: list[str], pl
         where = f"{printable(path)}, line {line}"
         if not number:
             found = f"is {quoted(cell)}" if cell else "is empty"
-            raise InputError(f"{where}: {quoted(titles[place])} {found}; expected a number. Correct the line")
+            raise InputError(
+                f"{where}: {quoted(titles[place])} {found}; expected a number. Correct the line{_hint(cell)}"
+            )
         if len(row) < len(titles) or any(row[len(titles) :]):
             raise InputError(f"{where} has {len(row)} cells; expected {len(titles)}, as in the header. Correct it")
     return np.array([float(number[1].replace(",", ".")) for number in numbers if number])
+
+
+def _hint(cell: str) -> str:
+    return ". Write numbers without a separator of thousands" * bool(re.search(r"\d[,. ']\d{3}[,.]", cell))
 
 
 def _holds_numbers(line: str, enough: int | None = None) -> bool:
@@ -113,7 +134,9 @@ def _holds_numbers(line: str, enough: int | None = None) -> bool:
     numeric = [bool(_CELL.fullmatch(word) or _NO_VALUE.fullmatch(word)) for word in words]
     if enough is not None and sum(numeric) >= enough:
         return True
-    return bool(words) and (all(numeric) or (numeric[0] and not re.search(r"[^\W\d_]{4}", line)))
+    if re.fullmatch(r"\W*\d+[.,]?\d*\W*", line):
+        return True
+    return bool(words) and numeric[0] and (numeric[-1] or not re.search(r"[^\W\d_]{4}", line))
 
 
 def _cells(line: str, delimiter: str, *, keep_ends: bool = False) -> list[str]:

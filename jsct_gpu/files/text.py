@@ -2,6 +2,7 @@
 
 import codecs
 import os
+import re
 import unicodedata
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -104,4 +105,5 @@ def read_text(path: Path, limit: int) -> str:
         text = decode(path.read_bytes()).rstrip("\x1a")
     if "\0" in text:
         raise InputError(f"{printable(path)} holds binary data; expected text. Is it the right file?")
-    return text.replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " ").replace("\u2212", "-")
+    text = text.replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " ").replace("\u2212", "-")
+    return re.sub(r"(?m)^```\w*[ \t]*$", "", text)  # the fence of text that was copied from a page

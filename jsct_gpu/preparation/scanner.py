@@ -7,16 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from ..files.tables import read_table
-from ..files.text import printable, quoted
+from ..files.text import quoted
 from ..model import checks
 from ..model.errors import InputError
 from ..model.geometry import Geometry, select_views
 from ..readers.angles import Angles, check_unit, in_degrees
-from ..readers.frames import read_npy
 from ..readers.recording import Recording
 from ..readers.scanner_file import ANGLE_RANGE
 from ..readers.sources import Sources
+from ..readers.vectors import read_vectors
 from . import selection
 
 log = logging.getLogger("jsct_gpu")
@@ -49,7 +48,7 @@ def build_geometry(scanner: dict[str, Any], recording: Recording, sources: Sourc
     given = {key: scanner[key] for key in _PASSED_ON if key in scanner}
     given["detector_shape"] = frames.frame_shape
     if kind == "vectors":
-        vectors = _vectors(scanner["vectors"])
+        vectors = read_vectors(scanner["vectors"])
         vectors = vectors[match("the list of vectors", len(vectors), recording, "views")]
         return Geometry.from_vectors(
             vectors, frames.frame_shape, scanner.get("detector_radius"), scanner.get("beam", "cone")
@@ -131,6 +130,8 @@ def _angles(scanner: dict[str, Any], recording: Recording, sources: Sources, ste
     if "angle_entries" in scanner:
         values = values[selection.span("angle_entries", scanner["angle_entries"], len(values))]
     advice = _advice(angles.values, len(recording.projections))
+    if angles.passed_over and len(values) < len(recording.projections):
+        advice = f"{angles.passed_over}: correct it"
     values = values[match(angles.name, len(values), recording, "angles", advice)]
     degrees = in_degrees(replace(angles, values=values))
     if recording.names is not None:
@@ -166,16 +167,3 @@ def _listed(source: Any, recording: Recording, sources: Sources, steps: int) -> 
         with np.errstate(invalid="ignore"):
             return Angles(quoted(source), np.linspace(float(ends[1]), float(ends[2]), steps, endpoint=False), "degrees")
     return sources.angles(source)
-
-
-def _vectors(source: Any) -> np.ndarray:
-    if isinstance(source, Path):
-        name = printable(source)
-        vectors = read_npy(source) if source.suffix.lower() == ".npy" else read_table(source, columns=12).values
-    else:
-        name, vectors = "vectors", checks.host_array("vectors", source)
-    if vectors.ndim == 2 and vectors.shape[1] == 13 and vectors[0, 0] in (0, 1) and np.all(np.diff(vectors[:, 0]) == 1):
-        vectors = vectors[:, 1:]  # the views are numbered
-    if vectors.ndim != 2 or vectors.shape[1] != 12:
-        raise InputError(f"{name} has shape {vectors.shape}; expected a line of 12 numbers for each view, and no other")
-    return vectors

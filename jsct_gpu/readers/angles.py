@@ -30,6 +30,7 @@ class Angles:
     name: str  # fit to be shown
     values: np.ndarray
     unit: str | None = None  # a key of _DEGREES_IN
+    passed_over: str = ""  # where its file may have lost one
 
 
 def unit_in(text: str | None) -> str | None:
@@ -57,9 +58,8 @@ def read_angles(path: Path) -> Angles:
     if columns == 1 and _INDEX_NAME.match(table.remarks) and np.all(np.diff(values[:, 0]) == 1):
         raise InputError(f"{shown} has only a column of indices; expected one of angles. Export it again")
     if 1 in values.shape:
-        return Angles(
-            shown, values.ravel(), unit_in(table.titles[0] if table.titles else None) or unit_in(table.remarks)
-        )
+        unit = unit_in(table.titles[0] if table.titles else None) or unit_in(table.remarks)
+        return Angles(shown, values.ravel(), unit, table.passed_over)
     if named := [(title, values[:, place]) for place, title in enumerate(table.titles) if ANGLE_NAME.search(title)]:
         # The titles of other columns say nothing about this one's unit.
         remarks = table.remarks

@@ -1,5 +1,6 @@
 """TIFF, PNG, BMP and JPEG files as arrays that are read piece by piece."""
 
+import json
 import logging
 import math
 import threading
@@ -100,9 +101,10 @@ def _tiff_pages(path: Path, file: tifffile.TiffFile) -> Any:
         frame = (int(first.imagelength), int(first.imagewidth))
         require_numbers(printable(path), first.dtype)
         images = (file.imagej_metadata or {}).get("images", 1)
-        if count == 1 and images == 1:
-            stated = file.shaped_metadata[0]["shape"] if file.shaped_metadata else file.series[0].shape
-            images = math.prod(stated) // first.size
+        if count == 1 and first.is_stk:
+            images = file.stk_metadata["NumberPlanes"] if file.stk_metadata else 1
+        elif count == 1 and (first.shaped_description or "").startswith("{"):  # tifffile's own description
+            images = math.prod(json.loads(first.description)["shape"]) // first.size
         if count == 1 and images > 1 and first.is_final:  # a single header, as ImageJ writes past 4 GB
             return RawArray(
                 path, first.dataoffsets[0], (images, *frame), np.dtype(first.dtype).newbyteorder(file.byteorder)

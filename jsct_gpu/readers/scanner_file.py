@@ -61,6 +61,8 @@ def read_scanner(path: Path) -> dict[str, Any]:
             name = name.lower() if name.lower() in _ALL_KEYS else name
             if isinstance(item, str) and item.strip().lower() in _WORDS.get(name, ()):
                 item = item.strip().lower()
+            elif isinstance(item, str) and re.fullmatch(r"[-+]?\d+(\.\d+)?", item) and name not in _FILE_KEYS:
+                item = float(item)
             if name in scanner:
                 raise InputError(f"{shown} gives {quoted(name)} twice. Remove one")
             scanner[name] = item

@@ -116,9 +116,11 @@ def test_darks_that_are_too_bright_are_reported(load):
         load(COUNTS, flats=FLAT, darks=0.5 * I0)
 
 
+@pytest.mark.parametrize("scale", [1, 0.6])
 @pytest.mark.parametrize(("air", "top"), [(8e4, 65535), (66000, 65535), (5000, 4095), (2e4, 16383)])
-def test_a_saturated_detector_is_named(load, air, top):
-    frames = np.minimum(discs.counts(air), top).astype(np.uint16)
+def test_a_saturated_detector_is_named(load, air, top, scale):
+    phantom = [(scale * x, scale * y, scale * r, mu / scale) for x, y, r, mu in discs.DISCS]
+    frames = np.minimum(discs.counts(air, discs=phantom), top).astype(np.uint16)
     flat = np.full(SHAPE[1:], top, np.uint16)
     for make in (lambda: load(frames, flats=flat, darks=50), lambda: load(frames, blank="air", bin=2)):
         with pytest.warns(JsctWarning, match=f"saturated.*read {top}"):

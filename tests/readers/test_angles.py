@@ -141,6 +141,8 @@ def table(header, row, **changed):
         table("temperature (deg C),radius,angle (rad)", "2{i},{i},{r}"),
         table("tilt angle (deg),rotation (deg)", "30,{a}"),
         table("angle (deg),angle (rad)", "{a},{r}"),
+        table("```csv\nn,angle (deg)", "{i},{a}", row_1="1,\uff17.\uff15") + "\n```\n",
+        table("n,angle (deg)", "{i},{a}") + "\nTotal,2070\n",
     ],
 )
 def test_tables_with_units_empty_cells_and_other_columns(path, tmp_path, text):
@@ -156,6 +158,10 @@ def test_tables_with_units_empty_cells_and_other_columns(path, tmp_path, text):
         (table("n,angle", "{i},{a}", row_0="{i},"), "line 2: 'angle' is empty"),
         (table("n,angle", "{i},{a}", row_9="{i},7,{a}"), "line 11 has 3 cells"),
         (table("name;angle", "p{i}.tif;{a}", row_23="p.tif;#N/A"), "line 25: 'angle' is '#N/A'"),
+        (table("n,angle,mA", "{i},{a},9", row_0="0,about 0,9"), "line 2: 'angle' is 'about 0'"),
+        (table("angle", "{a}", row_0="about 0"), "23 angles.*Line 2, 'about 0', is taken as a header"),
+        (table("angle", "{a}", row_0="(0.5)"), r"line 2: '\(0.5\)' is not a number"),
+        (table("angle", "{a}", row_5=""), "23 angles.*Line 7 is empty"),
         (table("phi,theta", "{i},{a}"), "'phi' and 'theta', which differ"),
     ],
 )

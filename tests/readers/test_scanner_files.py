@@ -187,3 +187,11 @@ def test_vectors_with_an_extra_column(load, tmp_path, row):
     (tmp_path / "views.csv").write_text("\n".join([*rows[:4], ",".join([*cells[:3], "", *cells[4:]]), *rows[5:]]))
     with pytest.raises(InputError, match=r"line 5: a cell is empty"):
         load('kind = "vectors"\nvectors = "views.csv"')
+
+
+def test_the_titles_of_vectors_give_their_order(load, tmp_path):
+    titles = [f"{part}_{axis}" for part in ("Source", "Detector", "u", "v") for axis in "xyz"] + ["exposure"]
+    order = np.random.default_rng(0).permutation(13)
+    values = np.column_stack([CIRCLE.vectors, np.full(24, 0.5)])[:, order]
+    np.savetxt(tmp_path / "views.csv", values, delimiter=";", header=";".join(np.take(titles, order)), comments="")
+    assert_clean(load('kind = "vectors"\nvectors = "views.csv"'), CIRCLE)

@@ -151,9 +151,9 @@ def marked_pixels(readings: np.ndarray, flat: np.ndarray | None) -> np.ndarray:
     )
     if not clipped:
         return np.asarray(always) if len(readings) > 1 and always.mean() < 0.5 else nothing
-    bends = np.diff(others, 2)
-    turns = (bends[..., 1:] * bends[..., :-1])[(np.abs(bends[..., 1:]) > 3) & np.isfinite(bends[..., :-1])]
-    if not turns.size or np.mean(turns < 0) > 0.4 or near < 0.7:  # a simulation without noise may just fill its range
+    # Photons leave a roughness that no object does. A simulation without them may just fill its range.
+    roughness = np.abs(np.diff(others, 4)) / np.sqrt(70 * np.abs(others[..., 2:-2]))
+    if near < 0.7 or not quantile(roughness, 0.15) < 0.03:
         of_flat = "" if flat is None or flat.size == 1 else f" and {np.mean(flat >= top - 1):.0%} of the flat"
         warn(
             f"the detector is saturated: {full.mean():.0%} of the rays{of_flat} read {top:.0f}, the most that it "
