@@ -1,14 +1,17 @@
 """`jsct devices`: what can run a reconstruction here."""
 
 import argparse
+from itertools import chain
 from typing import Any
 
 from ..model.checks import free_host_bytes, size_text
+from ..model.errors import DeviceError
 from . import options
 
 
 def add_parser(subparsers: Any) -> None:
     parser = options.add_command(subparsers, "devices", "list the CPU and GPUs, or say why CUDA is unusable")
+    parser.add_argument("--test", action="store_true", help="check each GPU's kernels against the CPU's, and time them")
     parser.set_defaults(run=run)
 
 
@@ -19,10 +22,35 @@ def run(args: argparse.Namespace) -> None:
     if problem := discovery.cuda_problem():
         print(f"cuda: unusable: {problem}")
         print("--device auto uses the CPU")
+        if args.test:
+            raise DeviceError("there is no GPU to test")
         return
-    for gpu in discovery.cuda_devices():
+    gpus = discovery.cuda_devices()
+    for gpu in gpus:
         memory = f"{size_text(gpu.free_bytes)} free of {size_text(gpu.total_bytes)}"
         print(f"cuda:{gpu.index}: {gpu.name}, compute capability {gpu.capability}, {memory}")
     problem = discovery.astra_problem()
     print(f"projectors on CUDA: native only. {problem}" if problem else "projectors on CUDA: native, astra")
     print("--device auto uses cuda:0")
+    if args.test and (failed := [f"cuda:{gpu.index}" for gpu in gpus if not _passes(f"cuda:{gpu.index}")]):
+        raise DeviceError(f"the test failed on {', '.join(failed)}. Use another GPU, or the device cpu")
+
+
+def _passes(device: str) -> bool:
+    from .self_test import checks, times
+
+    print(f"\ntesting {device}:", flush=True)
+    sound = True
+    try:
+        for found in chain(checks(device), times(device)):
+            if isinstance(found, str):
+                print(f"  {found}", flush=True)
+                continue
+            sound &= found.passed
+            verdict = "ok" if found.passed else "FAILED"
+            print(f"  {verdict:6} {found.name}: off by {found.error:.1e}; the limit is {found.limit:g}", flush=True)
+    except Exception as error:  # a broken GPU fails in many ways, and the others are still to be tested
+        print(f"  FAILED {type(error).__name__}: {error}")
+        return False
+    print(f"{device} {'passed' if sound else 'FAILED'}")
+    return sound
