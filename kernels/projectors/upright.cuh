@@ -3,6 +3,11 @@
 
 constexpr int TILE = 8;  // slices. Within those the side is counted from near the ray, which keeps its precision
 
+__device__ inline void add_weighted(float4& sum, float weight, float4 values) {
+    sum = make_float4(sum.x + weight * values.x, sum.y + weight * values.y, sum.z + weight * values.z,
+                      sum.w + weight * values.w);
+}
+
 struct __align__(16) Path {
     Line side, height;  // the height of the detector's middle
     Line row_step;  // in z, from one row to the next

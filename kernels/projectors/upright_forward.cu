@@ -9,11 +9,6 @@ constexpr int TEAM = 8, TEAMS = 16;  // jsct_gpu/projectors/cuda/upright.py laun
 constexpr int WINDOW = 4 * TEAM;  // slices of z in a line
 constexpr int ROWS_EACH = 4;  // at most, for a lane
 
-__device__ inline void add_weighted(float4& sum, float weight, float4 values) {
-    sum = make_float4(sum.x + weight * values.x, sum.y + weight * values.y, sum.z + weight * values.z,
-                      sum.w + weight * values.w);
-}
-
 // The volume in quads of z, with the column's dominant axis first. 32 bits index 64 GB that way.
 struct Stacks {
     int slices, width;

@@ -15,8 +15,8 @@ constexpr int LONGEST_LEAP = COLUMNS < 16 ? COLUMNS / 2 : 8;  // of the search f
 constexpr int AT_ONCE = RUNS == 1 ? 3 : 1;  // columns for a stack. Where those have one line, upkeep dominates
 constexpr int QUADS = CHUNK / 4;
 constexpr int GUARD = 2;  // cells at each end of a line, for the weights that fall outside the chunk
-constexpr int LINE_CELLS = CHUNK + 2 * GUARD + 2;  // twice an odd number, which spreads the lines over the banks
-constexpr int COLUMN_CELLS = RUNS * LINE_CELLS + (RUNS == 8 ? 8 : 0);  // likewise
+constexpr int LINE_CELLS = CHUNK + 2 * GUARD;  // an odd number of quads, which spreads the lines over the banks
+constexpr int COLUMN_CELLS = RUNS * LINE_CELLS + (RUNS == 1 ? 0 : 4);  // likewise
 
 // The views of one launch, as `prepare_upright` leaves them.
 struct Prepared {
@@ -46,9 +46,12 @@ constexpr unsigned ALONG_X = 1u << 31;
 
 struct Batch {
     Crossing crossings[COLUMNS];
+    float unused[4 - GUARD];  // so that each line starts on a quad
     float cells[COLUMNS][COLUMN_CELLS];
 
-    __device__ float* line(unsigned column, unsigned run) { return cells[column] + run * LINE_CELLS + GUARD; }
+    __device__ float4* line(unsigned column, unsigned run) {
+        return (float4*)(cells[column] + run * LINE_CELLS + GUARD);
+    }
 };
 
 __device__ inline Crossing crossing_of(const Path& path, int3 corner, unsigned quads) {
@@ -59,10 +62,11 @@ __device__ inline Crossing crossing_of(const Path& path, int3 corner, unsigned q
 }
 
 // Shares out a column's rows among the cells of a line, which starts at `first_z`. Returns the quads that they reach.
-__device__ inline unsigned spread(float* line, const Line& heights, const Prepared& prepared, unsigned start, int rows,
-                                  int first_z) {
+__device__ inline unsigned spread(float4* quads, const Line& heights, const Prepared& prepared, unsigned start,
+                                  int rows, int first_z) {
 #pragma unroll
-    for (int k = 0; k < CHUNK / 2; ++k) ((float2*)line)[k] = make_float2(0, 0);
+    for (int q = 0; q < QUADS; ++q) quads[q] = make_float4(0, 0, 0, 0);
+    float* line = (float*)quads;
     const float middle = 0.5f * (rows - 1);
     const float2 ups = heights.clip(make_float2(-middle, middle), first_z - 1.01f, first_z + CHUNK + 0.01f);
     const float low_row = ceilf(ups.x + middle), high_row = floorf(ups.y + middle);
@@ -95,7 +99,7 @@ __device__ inline unsigned spread(float* line, const Line& heights, const Prepar
 }
 
 // Adds to one stack the batch's columns from `first` up to `stop`, which belong to one view.
-__device__ inline void gather(float (&sums)[CHUNK], Batch& batch, int first, int stop, float limit, uint2 stack) {
+__device__ inline void gather(float4 (&sums)[QUADS], Batch& batch, int first, int stop, float limit, uint2 stack) {
     const float2 place = make_float2(stack.x, stack.y);
     int column = first;
 #pragma unroll
@@ -106,45 +110,39 @@ __device__ inline void gather(float (&sums)[CHUNK], Batch& batch, int first, int
     for (; column < stop; column += AT_ONCE) {
         if (batch.crossings[column].miss(place) >= limit) break;
         float weights[AT_ONCE];
-        const float2* lines[AT_ONCE];
+        const float4* lines[AT_ONCE];
         unsigned marks = 0;
 #pragma unroll
         for (int n = 0; n < AT_ONCE; ++n) {
             const int own = n ? min(column + n, stop - 1) : column;
             const Crossing crossing = batch.crossings[own];
             weights[n] = own == column + n ? hat(crossing.miss(place)) : 0, marks |= crossing.marks;
-            lines[n] = (float2*)batch.line(own, RUNS == 1 ? 0 : (crossing.marks & ALONG_X ? stack.x : stack.y) / HOLD);
+            lines[n] = batch.line(own, RUNS == 1 ? 0 : (crossing.marks & ALONG_X ? stack.x : stack.y) / HOLD);
         }
 #pragma unroll
         for (int q = 0; q < QUADS; ++q) {
             if (RUNS == 1 && !(marks & 1u << q)) continue;
 #pragma unroll
-            for (int n = 0; n < AT_ONCE; ++n) {
-                const float2 low = lines[n][2 * q], high = lines[n][2 * q + 1];
-                sums[4 * q] += weights[n] * low.x, sums[4 * q + 1] += weights[n] * low.y;
-                sums[4 * q + 2] += weights[n] * high.x, sums[4 * q + 3] += weights[n] * high.y;
-            }
+            for (int n = 0; n < AT_ONCE; ++n) add_weighted(sums[q], weights[n], lines[n][q]);
         }
     }
 }
 
 // Goes through the batch's cells, so that neighbouring threads get neighbouring z.
 template <typename Finish>
-__device__ inline void hand_over(const float (&sums)[CHUNK], Batch& batch, const Box& box, int3 corner, Finish finish) {
-    float2* mine = (float2*)batch.line(threadIdx.x / RUNS, threadIdx.x % RUNS);
+__device__ inline void hand_over(const float4 (&sums)[QUADS], Batch& batch, const Box& box, int3 corner,
+                                 Finish finish) {
+    float4* mine = batch.line(threadIdx.x / RUNS, threadIdx.x % RUNS);
 #pragma unroll
-    for (int k = 0; k < CHUNK; k += 2) mine[k / 2] = make_float2(sums[k], sums[k + 1]);
+    for (int q = 0; q < QUADS; ++q) mine[q] = sums[q];
     __syncthreads();  // every stack is in the cells
     static_assert(QUADS == TILE, "the threads cover one y at a time");
     const unsigned across = threadIdx.x / QUADS, quad = threadIdx.x % QUADS;
     const int x = corner.x + across, z = corner.z + 4 * quad;
     if (x >= box.nx || z >= box.nz) return;
 #pragma unroll 1
-    for (int y = corner.y, stack = across; y < min(corner.y + TILE, box.ny); ++y, stack += TILE) {
-        const float2* pairs = (float2*)batch.line((unsigned)stack / RUNS, (unsigned)stack % RUNS) + 2 * quad;
-        const float2 low = pairs[0], high = pairs[1];
-        finish(make_int3(x, y, z), make_float4(low.x, low.y, high.x, high.y));
-    }
+    for (int y = corner.y, stack = across; y < min(corner.y + TILE, box.ny); ++y, stack += TILE)
+        finish(make_int3(x, y, z), batch.line((unsigned)stack / RUNS, (unsigned)stack % RUNS)[quad]);
 }
 
 // The corner of a block's voxels. The launch's blocks begin at that chunk.
@@ -171,11 +169,11 @@ __device__ inline void backproject(const Prepared& prepared, const View* __restr
                                    int3 corner, Finish finish) {
     __shared__ Batch batch;
     __shared__ Footprint footprints[THREADS];
-    const unsigned me = threadIdx.x;
+    const unsigned me = threadIdx.x, slot = me / RUNS;
     const uint2 stack = make_uint2(me % TILE, me / TILE);
 
-    // `count`, `view` and `begin` are the same in every thread, so all reach each barrier.
-    float sums[CHUNK] = {};
+    // `count`, `view`, `stop_view` and `begin` are the same in every thread, so all reach each barrier.
+    float4 sums[QUADS] = {};
     for (int first_view = span.x; first_view < span.y; first_view += THREADS) {
         const int count = min(THREADS, span.y - first_view);
         if (me < count) {
@@ -187,24 +185,29 @@ __device__ inline void backproject(const Prepared& prepared, const View* __restr
         }
         __syncthreads();  // the footprints are whole
 
-        int my_view = 0, my_column = me / RUNS;  // this thread's next column, counted from that view's first
-        for (int view = 0, begin = 0; view < count; begin -= COLUMNS, my_column += COLUMNS) {
-            while (my_view < count && my_column >= footprints[my_view].columns)
-                my_column -= footprints[my_view++].columns;
-            if (my_view < count) {
+        // `begin` is where the first column of `view` lies in the batch; before it, if an earlier batch had that.
+        for (int view = 0, begin = 0; view < count;) {
+            int stop_view = view, my_view = -1, my_column = 0;
+            for (int end = begin; stop_view < count && end < COLUMNS; ++stop_view) {
+                const int columns = footprints[stop_view].columns;
+                if (end + columns > COLUMNS && columns <= COLUMNS / 2) break;  // a view in two batches costs twice
+                if ((unsigned)(slot - end) < columns) my_view = stop_view, my_column = slot - end;
+                end += columns;
+            }
+            if (my_view >= 0) {
                 const int column = footprints[my_view].first_column + my_column;
                 fill_line(batch, prepared, first_view + my_view, column, box, corner);
             }
             __syncthreads();  // the batch is whole
 
-            // `begin` is where the view's first column lies in this batch; before it, if an earlier batch had that.
-            for (; view < count; ++view) {
+            for (; view < stop_view; ++view) {
                 const Footprint footprint = footprints[view];
                 const int end = begin + footprint.columns, first = max(begin, 0), stop = min(end, COLUMNS);
                 if (first < stop) gather(sums, batch, first, stop, footprint.limit, stack);
                 if (end > COLUMNS) break;
                 begin = end;
             }
+            begin = view < stop_view ? begin - COLUMNS : 0;
             __syncthreads();  // the batch and the footprints have been read, and may be replaced
         }
     }
