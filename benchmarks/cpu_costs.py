@@ -67,15 +67,15 @@ def ratios():
     with_subsets, bare = passes_beside(bag.scan, bag.grid, whole, 10)
     longer = cost_of_length(20) / cost_of_length(2)
     rows = [
-        ("One thread's time over two threads'", seconds[1] / seconds[2], "1.7 or more"),
-        ("A curved detector's time over a flat one's", seconds["curved"] / seconds["flat"], "1 or less"),
-        ("A tilted detector's time over an upright one's", seconds["tilted"] / seconds["flat"], ""),
-        ("A pass of SA-JS with 64 subsets on `medium`, over the bare pair", with_subsets / bare, "2.5 or less"),
-        ("A bag 10 times as long: time of a pass", longer[0], "10"),
-        ("A bag 10 times as long: peak memory", longer[1], "10"),
+        ("One thread's time over two threads'", seconds[1] / seconds[2]),
+        ("A curved detector's time over a flat one's", seconds["curved"] / seconds["flat"]),
+        ("A tilted detector's time over an upright one's", seconds["tilted"] / seconds["flat"]),
+        ("A pass of SA-JS with 64 subsets on `medium`, over the bare pair", with_subsets / bare),
+        ("A bag 10 times as long: time of a pass", longer[0]),
+        ("A bag 10 times as long: peak memory", longer[1]),
     ]
-    text = table(["Ratio", "Measured", "Target"], [(words, f"{value:.2f}", target) for words, value, target in rows])
-    return {words: float(value) for words, value, _ in rows}, f"On {machine()}:\n\n{text}"
+    text = table(["Ratio", "Measured"], [(words, f"{value:.2f}") for words, value in rows])
+    return {words: float(value) for words, value in rows}, f"On {machine()}:\n\n{text}"
 
 
 def one_paper_pass():
@@ -89,6 +89,6 @@ def paper_bag():
         seconds, peak = fresh.submit(one_paper_pass).result()
     text = (
         f"Simulating the `paper` bag and running a pass of SA-JS with 64 subsets peaks at {peak / 1e9:.2f} GB of "
-        f"resident memory (target: 4 GB).\nThe pass takes {seconds:.0f} s."
+        f"resident memory.\nThe pass takes {seconds:.0f} s."
     )
     return {"seconds": seconds, "peak_bytes": peak}, text

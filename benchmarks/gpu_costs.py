@@ -2,20 +2,16 @@
 
 import re
 from importlib import import_module
+from itertools import product
 
 import numpy as np
 from reporting import EMULATED, table
 
 import jsct_gpu as jsct
 from jsct_gpu.devices.cuda import kernels
-from jsct_gpu.engine.job import Job
 from jsct_gpu.engine.reconstruction import plan_memory
-from jsct_gpu.model.geometry import select_views
 from jsct_gpu.simulate import preset_geometry, preset_grid, simulate_bag
 
-# An A100 with 40 GB: 108 multiprocessors at 1.41 GHz, each with 128 bytes of L1 and 4 texture fetches a clock.
-MEMORY_RATE, CACHE_RATE, TEXTURE_RATE = 1.555e12, 108 * 128 * 1.41e9, 108 * 4 * 1.41e9
-LAUNCH_SECONDS = 5e-6  # assumed
 COLUMNS = {
     "launches": "Launches",
     "waits": "Waits",
@@ -25,10 +21,6 @@ COLUMNS = {
     "fetches": "Million texture fetches",
     "milliseconds": "Milliseconds",
 }
-
-
-def without_counters():
-    return None if EMULATED else "it needs the emulated device's counters"
 
 
 class Meter:
@@ -111,24 +103,21 @@ def passes():
 
 
 def registers():
+    """For each kernel, the most over its variants."""
     nvrtc, numbers = import_module("cupy_backends.cuda.libs.nvrtc"), {}
     report = r"entry function '(\w+)'.*?(\d+) bytes spill stores, (\d+) bytes spill loads.*?Used (\d+) registers"
-    for target in ("sm_80", "sm_90"):
-        for neighbors in (6, 26):
-            for path in sorted(kernels.FOLDER.rglob("*.cu")):
-                program = nvrtc.createProgram(kernels.source(path.stem, NEIGHBORS=neighbors), path.name, [], [])
-                options = [f"--gpu-architecture={target}", "--ptxas-options=-v", "--no-cache"]
-                nvrtc.compileProgram(program, [*kernels.OPTIONS, *options])
-                for name, stores, loads, used in re.findall(report, nvrtc.getProgramLog(program), re.S):
-                    numbers.setdefault(name, {})[f"{target}, {neighbors}"] = [int(used), int(stores) + int(loads)]
-    shown = ["forward", "back", "fixed_region_step", "trust_region_step", "momentum_step"]
-    groups = {f"`{name}`": [numbers[name]] for name in shown}
-    groups["The others, at most"] = [found for name, found in numbers.items() if name not in shown]
-    variants, rows = list(numbers["forward"]), []
-    for name, group in groups.items():
-        spilled = sum(found[variant][1] for found in group for variant in variants)
-        rows.append([name, *(max(found[variant][0] for found in group) for variant in variants), spilled])
-    return numbers, table(["Registers", *(f"{variant} neighbours" for variant in variants), "Bytes spilled"], rows)
+    targets = ("sm_80", "sm_89", "sm_90")
+    for target, (file, constants) in product(targets, kernels.variants()):
+        program = nvrtc.createProgram(kernels.source(file, **constants), f"{file}.cu", [], [])
+        options = [f"--gpu-architecture={target}", "--ptxas-options=-v", "--no-cache"]
+        nvrtc.compileProgram(program, [*kernels.OPTIONS, *options])
+        for name, stores, loads, used in re.findall(report, nvrtc.getProgramLog(program), re.S):
+            found = numbers.setdefault(name, dict.fromkeys([*targets, "spilled"], 0))
+            found[target], found["spilled"] = max(found[target], int(used)), found["spilled"] + int(stores) + int(loads)
+    shown = ["upright_forward", "upright_back", "upright_step", "forward", "back", "fixed_region_step", "momentum_step"]
+    rows = [[f"`{name}`", *numbers[name].values()] for name in shown]
+    others = np.max([list(found.values()) for name, found in numbers.items() if name not in shown], axis=0)
+    return numbers, table(["Most registers", *targets, "Bytes spilled"], [*rows, ["The others", *others]])
 
 
 def air_scan(geometry):
@@ -147,39 +136,3 @@ def paper_plan():
     }
     rows = [[name, *(f"{size / 1e9:.2f}" for size in sizes)] for name, sizes in numbers.items()]
     return numbers, table(["Planned GB, by subsets", *counts], rows)
-
-
-def roofline():
-    """Counts the projectors on a few of the paper bag's views and the update on the small bag, and scales them."""
-    geometry, grid, tiny = preset_geometry("paper"), preset_grid("paper"), simulate_bag("tiny")
-    few = select_views(geometry, geometry.views // 2 + np.arange(-3, 4) * 37)
-    slab = import_module("cupy").ones((64, *grid.shape[1:]), np.float32)
-    second_pass(tiny.scan, tiny.grid, subsets=1, projector="native")
-    update = import_module("softcuda").stats()["kernels"]["fixed_region_step"]
-    # Stores always reach memory. Of the loads, x, b, the sum and the backprojection do; neighbours are cached.
-    update_bytes = update["stored"] / tiny.grid.size + 16
-    numbers = {}
-    for kind in ("native", "astra"):
-        pair, meter = jsct.projector(few, jsct.Grid(slab.shape, grid.voxel_size), device="cuda", kind=kind), Meter()
-        meter.start()
-        pair.back(pair.forward(slab))
-        counts, scale = meter.read(), geometry.views / few.views
-        launches = 64 * (counts["launches"] + 1)
-        if kind == "astra":  # each of the few views was a run of its own
-            job = Job(air_scan(geometry), grid, {"subsets": 64, "device": "cuda", "projector": kind})
-            launches = counts["launches"] / few.views * sum(len(job.system.runs(views)) for views in job.subsets)
-        # For each subset, the projectors read, copy and add to the volume: 5 times 4 bytes a voxel at the least.
-        limits = {
-            "memory": (64 * grid.size * (update_bytes + 20) + 20 * np.prod(geometry.shape)) / MEMORY_RATE,
-            "cache": scale * 1e6 * counts["megabytes"] / CACHE_RATE,
-            "textures": scale * 1e6 * counts["fetches"] / TEXTURE_RATE,
-            "launches": launches * LAUNCH_SECONDS,
-        }
-        numbers[kind] = {name: float(value) for name, value in limits.items()}
-    rows = [
-        [f"`{kind}`", *(f"{value:.2f}" for value in (*found.values(), max(found.values())))]
-        for kind, found in numbers.items()
-    ]
-    return numbers, table(
-        ["Estimated seconds", "Memory", "Cache", "Textures", "Launches", "A pass takes at least"], rows
-    )

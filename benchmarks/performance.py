@@ -13,6 +13,7 @@ from pathlib import Path
 
 import cpu_costs
 import gpu_costs
+import gpu_estimates
 import peers
 from reporting import DOCS, publish
 
@@ -36,7 +37,9 @@ PARTS = {
     "registers": (gpu_costs.registers, without_nvrtc),
     "counts": (gpu_costs.passes, cuda_problem),
     "plan": (gpu_costs.paper_plan, cuda_problem),
-    "roofline": (gpu_costs.roofline, gpu_costs.without_counters),
+    "least_pairs": (gpu_estimates.pairs, gpu_estimates.without_profile),
+    "least_passes": (gpu_estimates.passes, gpu_estimates.without_profile),
+    "least_run": (gpu_estimates.whole_run, gpu_estimates.without_profile),
 }
 
 
@@ -44,6 +47,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("-o", "--output", type=Path, metavar="DIR")
     parser.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS))
+    parser.add_argument("--passes", type=int, help="of least_run; by default, as many as the medium bag takes")
     args = parser.parse_args()
     path, sections = (args.output or DOCS) / "performance.json", {}
     for name in args.only:
@@ -51,7 +55,7 @@ def main():
         if reason := obstacle and obstacle():
             print(f"{name} is skipped: {reason}")
             continue
-        numbers, sections[name] = measure()
+        numbers, sections[name] = measure(args.passes) if name == "least_run" else measure()
         publish("performance.md", sections if args.output else {name: sections[name]}, args.output)
         everything = json.loads(path.read_text()) if path.exists() else {}
         path.write_text(json.dumps(everything | {name: numbers}, indent=1) + "\n")

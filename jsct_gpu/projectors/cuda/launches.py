@@ -33,7 +33,7 @@ class Kernels(ABC):
     """A forward projector and its adjoint. The adjoint first prepares the rays, in scratch memory."""
 
     chunk: int  # the slices that a block of the adjoint owns
-    most_samples: int  # in a launch: some 30 ms on an A100, which leaves a slow GPU far from its watchdog's 2 s
+    most_samples: int  # in a launch: up to 50 ms on an A100, which leaves a slow GPU far from its watchdog's 2 s
 
     def __init__(self, geometry: Geometry, grid: Grid) -> None:
         self.grid, (self.rows, self.columns) = grid, geometry.detector_shape

@@ -1,0 +1,241 @@
+"""The least time that a GPU could take, from the emulated device's profile of every warp.
+
+The profile is slow, so each figure comes from a sample of the real work, and is scaled. docs/performance.md says how.
+"""
+
+import math
+import os
+import warnings
+from collections import Counter
+from functools import cache
+from importlib import import_module
+
+import numpy as np
+from reporting import EMULATED, table
+
+import jsct_gpu as jsct
+from jsct_gpu.algorithms.subsets import split_views
+from jsct_gpu.devices.backend import MomentumVolumes, Prior, RayBlock, TableUse
+from jsct_gpu.devices.discovery import open_backend
+from jsct_gpu.engine.defaults import subset_count
+from jsct_gpu.model.catalog import ALGORITHMS
+from jsct_gpu.model.geometry import select_views
+from jsct_gpu.projectors.choice import open_system
+from jsct_gpu.projectors.view_table import view_table
+from jsct_gpu.simulate import preset_geometry, preset_grid, simulate_bag
+
+GPUS = {"a100": "A100", "h100": "H100", "rtx4090": "RTX 4090"}
+GRID, SUBSETS, CHUNK = preset_grid("paper"), 64, 32
+NATIVE_KERNELS = ("upright_forward", "prepare_upright", "upright_back", "upright_step")
+
+
+def without_profile():
+    return None if EMULATED and os.environ.get("SOFTCUDA_PROFILE") else "it needs the emulated device's profile"
+
+
+def profile(task):
+    counters = import_module("softcuda")
+    counters.reset()
+    task()
+    return counters.stats()
+
+
+def seconds(stats, keep=lambda name: True, **scaling):
+    """For each of GPUS."""
+    kept = stats | {"kernels": {name: found for name, found in stats["kernels"].items() if keep(name)}}
+    return np.array([import_module("softcuda").estimate(kept, gpu, **scaling)["seconds"] for gpu in GPUS])
+
+
+class Sample:
+    """Some views on some grid, ready to be projected."""
+
+    def __init__(self, kind, geometry, grid, views):
+        self.backend = backend = open_backend("cuda", grid)
+        (self.projector,) = open_system(kind, geometry, backend, announce=False).projectors([views])
+        self.rays = backend.xp.ones((len(views), *geometry.detector_shape), np.float32)
+        self.volume = backend.new_volume()
+
+    def forward(self):
+        """With Beer's law and the table."""
+        block = RayBlock(self.rays.copy(), self.rays[:1].copy(), self.rays.copy())
+        return profile(lambda: self.projector.residuals(self.volume, block, TableUse.SWAP, self.rays))
+
+    def back(self):
+        return profile(lambda: self.projector.back(self.rays, self.volume))
+
+    def back_and_step(self):
+        volumes = MomentumVolumes(*(self.backend.new_volume() for _ in MomentumVolumes._fields))
+        volumes.curvature.fill(1)
+        return profile(lambda: self.projector.back_and_step(self.rays, volumes, 1.0, 1.0, 0.5, Prior(1.0, 1.0, 6)))
+
+
+@cache
+def scanner(detector):
+    if detector == "curved":
+        return preset_geometry("paper")
+    geometry = preset_geometry("paper")
+    vectors = geometry.vectors.copy()
+    if detector == "tilted":  # by a degree, about the beam
+        turn = import_module("scipy.spatial.transform").Rotation.from_rotvec
+        beams = vectors[:, 3:6] - vectors[:, :3]
+        tilts = turn(math.radians(1) * beams / np.linalg.norm(beams, axis=1, keepdims=True))
+        vectors[:, 6:9], vectors[:, 9:] = tilts.apply(vectors[:, 6:9]), tilts.apply(vectors[:, 9:])
+    return jsct.Geometry.from_vectors(vectors, geometry.detector_shape)
+
+
+@cache
+def one_subset(detector, subsets):
+    return np.sort(split_views(scanner(detector), subsets)[5])
+
+
+@cache
+def native_forward_profile(detector):
+    """One turn of a subset, in the middle of the bag."""
+    views = one_subset(detector, SUBSETS)
+    return Sample("native", scanner(detector), GRID, views[len(views) // 2 :][:8]).forward()
+
+
+def native_forward(detector="curved", subsets=SUBSETS):
+    return seconds(native_forward_profile(detector), scale=scanner(detector).views / subsets / 8, repeats=subsets)
+
+
+@cache
+def native_back(detector="curved", subsets=SUBSETS, *, with_step=False):
+    """A slab in the middle of the bag, with all the views of a subset that reach it."""
+    slices = 8 if detector == "tilted" else CHUNK  # that one block owns
+    geometry, slab = scanner(detector), jsct.Grid((slices, *GRID.shape[1:]), GRID.voxel_size)
+    views, reach = one_subset(detector, subsets), view_table(geometry, slab)
+    sample = Sample("native", geometry, slab, views[reach.first_slice[views] < reach.stop_slice[views]])
+    stats = sample.back_and_step() if with_step else sample.back()
+    return seconds(stats, scale=GRID.shape[0] / slices, repeats=subsets)
+
+
+@cache
+def astra_pair(detector):
+    """Forward, back, and the calls of a pass. From one call with up to a turn of a subset."""
+    geometry, views = scanner(detector), one_subset(detector, SUBSETS)
+    system = open_system("astra", geometry, open_backend("cuda", GRID), announce=False)
+    runs = [run for subset in split_views(geometry, SUBSETS) for run in system.runs(subset)]
+    few = views[len(views) // 2 :][:8]
+    run = system.runs(few)[0]
+    few = few[: len(run.places) // system.sectors.each_view]
+    sample = Sample("astra", geometry, GRID, few)
+    thicker = np.mean([run.stop - run.first for run in runs]) / (run.stop - run.first)
+    more_views = geometry.views / len(runs) / len(few)
+
+    def scaled(stats):
+        on_slabs = {name for name in stats["kernels"] if name == "transpose"}
+        # A flat detector's backprojector visits every voxel of the slab for every view.
+        on_both = {name for name in stats["kernels"] if "dev_cone_BP" in name}
+        on_rays, no_copies = stats["kernels"].keys() - on_slabs - on_both, stats | {"device_to_device": 0}
+        return (
+            seconds(stats, on_slabs.__contains__, scale=thicker, repeats=len(runs))
+            + seconds(no_copies, on_both.__contains__, scale=thicker * more_views, repeats=len(runs))
+            + seconds(no_copies, on_rays.__contains__, scale=more_views, repeats=len(runs))
+        )
+
+    return scaled(sample.forward()), scaled(sample.back()), 2 * len(runs)
+
+
+def cube_pair(kind, side=128):
+    """A 512-cube under 360 cone views of 512 x 512, from 4 views of the same scanner with fewer, larger elements."""
+    geometry = jsct.Geometry.circular(
+        angles_deg=np.arange(360.0),
+        source_to_axis=2.0 * side,
+        source_to_detector=3.0 * side,
+        detector_shape=(side, side),
+        pixel_size=1.5,
+    )
+    sample, scale = Sample(kind, geometry, jsct.Grid(side, 1.0), np.arange(4) * 101 + 6), 90 * (512 / side) ** 3
+    # Only ASTRA's own kernels: its work on the whole volume does not grow with the views, and so would be overstated.
+    keep = (lambda name: name.startswith("astra")) if kind == "astra" else (lambda name: True)
+    return [seconds(way() | {"device_to_device": 0}, keep, scale=scale) for way in (sample.forward, sample.back)]
+
+
+def shown(values):
+    return [f"{value:.3f}" for value in values]
+
+
+def pairs():
+    found = {}
+    for detector in ("curved", "flat"):
+        found[f"`paper` bag, {detector}: native"] = native_forward(detector), native_back(detector)
+        found[f"`paper` bag, {detector}: ASTRA"] = astra_pair(detector)[:2]
+    found["`paper` bag, tilted: native"] = native_forward("tilted"), native_back("tilted")
+    found["512-cube: native"], found["512-cube: ASTRA"] = cube_pair("native"), cube_pair("astra")
+    rows = [[name, *shown([forward[0], back[0], *(forward + back)])] for name, (forward, back) in found.items()]
+    header = ["Least seconds", "Forward, A100", "Back, A100", *(f"Both, {name}" for name in GPUS.values())]
+    numbers = {name: {"forward": by_gpu(forward), "back": by_gpu(back)} for name, (forward, back) in found.items()}
+    return numbers, table(header, rows)
+
+
+def by_gpu(values):
+    return dict(zip(GPUS, values.tolist(), strict=True))
+
+
+def profiles_of_passes(scan, grid, **options):
+    """One for each pass of a real run. The first includes the set-up."""
+    counters, found = import_module("softcuda"), []
+
+    def keep(_):
+        found.append(counters.stats())
+        counters.reset()
+
+    counters.reset()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", jsct.JsctWarning)
+        jsct.reconstruct(scan, grid, device="cuda", projector="native", pad=False, callback=keep, **options)
+    return found
+
+
+def jensen_steps():
+    """The solver's work depends on the data, so it comes from a real run on the small bag."""
+    bag, subsets = simulate_bag("tiny"), 8
+    stats = profiles_of_passes(bag.scan, bag.grid, algorithm="sa-js", subsets=subsets, passes=3, initial="auto")[-1]
+    return seconds(stats, "fixed_region_step".__eq__, scale=GRID.size / bag.grid.size, repeats=SUBSETS / subsets)
+
+
+def passes():
+    steps, (forward, back, calls) = jensen_steps(), astra_pair("curved")
+    found = {
+        "`vr-js`, native": native_forward() + native_back(with_step=True),
+        "SA-JS, native": native_forward() + native_back() + steps,
+        f"SA-JS, ASTRA in {calls} calls": forward + back + steps,
+        "Of that, SA-JS's voxel updates": steps,
+    }
+    rows = [[name, *shown(values)] for name, values in found.items()]
+    return {name: by_gpu(values) for name, values in found.items()}, table(["Least seconds", *GPUS.values()], rows)
+
+
+def whole_run(passes=None):
+    """A real default run on a small bag shows which kernels run how often. Their costs are the `paper` bag's."""
+    geometry = scanner("curved")
+    subsets, rays_a_voxel = subset_count(ALGORITHMS["vr-js"], geometry), math.prod(geometry.shape) / GRID.size
+    if passes is None:
+        bag = simulate_bag("medium")
+        passes = len(jsct.reconstruct(bag.scan, bag.grid, algorithm="vr-js", device="cpu").history)
+    options = {"algorithm": "vr-js", "subsets": subsets}
+
+    # Both samples have as many rays for each voxel as the bag, so one factor scales all the kernels but the pair's.
+    tiny = math.prod(preset_geometry("tiny").shape) / preset_grid("tiny").size
+    bag = simulate_bag("tiny", view_fraction=rays_a_voxel / tiny)
+    later = profiles_of_passes(bag.scan, bag.grid, passes=passes, **options)[1:]
+    # The ramp filter's work grows with a row's length, so the start is taken with the real detector.
+    turn = select_views(geometry, geometry.views // 2 + np.arange(-subsets, subsets, 2) * (256 // subsets))
+    thin = jsct.Grid((subsets // 2, 60, 100), (2.5, 10.0, 10.0))
+    start = profiles_of_passes(jsct.Scan(np.full(turn.shape, 5e4), 1e5, turn), thin, passes=1, **options)
+
+    others, sweeps = 0, Counter()
+    for stats, grid in zip(start + later, [thin] + [bag.grid] * len(later), strict=True):
+        others += seconds(stats, lambda name: name not in NATIVE_KERNELS, scale=GRID.size / grid.size)
+        sweeps.update({name: found["launches"] / subsets for name, found in stats["kernels"].items()})
+    costs = {
+        "upright_forward": ("forward projections", native_forward(subsets=subsets)),
+        "upright_back": ("backprojections", native_back(subsets=subsets)),
+        "upright_step": ("backprojections with their steps", native_back(subsets=subsets, with_step=True)),
+    }
+    found = {f"{sweeps[name]:g} {label}": sweeps[name] * cost for name, (label, cost) in costs.items()}
+    found["All other kernels and copies"] = others
+    found[f"The whole run: {passes} passes, {subsets} subsets"] = sum(found.values())
+    rows = [[name, *shown(values)] for name, values in found.items()]
+    return {name: by_gpu(values) for name, values in found.items()}, table(["Least seconds", *GPUS.values()], rows)
