@@ -1,20 +1,33 @@
-"""The error to the true bag, and the bias of each object's mean, beside FBP and ASTRA's SIRT.
+"""How true the default image is, beside FBP with its best filter and ASTRA's SIRT.
 
     python benchmarks/image_quality.py
 
-rewrites those tables in docs/algorithms.md. With -o DIR, they go there instead. It needs the cuda extra for ASTRA,
-but no GPU: ASTRA's two-dimensional algorithms run on the CPU.
+rewrites the tables and the figure of docs/image-quality.md. With -o DIR, they go there instead. The part `slices` needs
+the cuda extra for ASTRA, but no GPU, and `xcist` needs the bags of XCIST beside the checkout.
 """
 
 import argparse
+import itertools
+import runpy
 from pathlib import Path
 
+import h5py
 import numpy as np
-from reporting import HU, publish, rms_hu, soft_voxels, table
-from scipy.ndimage import binary_erosion
+from judging import REALISTIC, Judge, filtered_backprojections
+from reporting import DOCS, publish, table
 
 import jsct_gpu as jsct
-from jsct_gpu.simulate import WATER, line_integrals, pack_bag, preset_grid, rasterize, simulate_bag
+from jsct_gpu.simulate import (
+    WATER,
+    Box,
+    line_integrals,
+    pack_bag,
+    preset_geometry,
+    preset_grid,
+    rasterize,
+    simulate_bag,
+)
+from jsct_gpu.simulate.aperture import averaged_line_integrals
 from jsct_gpu.simulate.shapes import interior_mask
 
 CASES = {
@@ -23,25 +36,110 @@ CASES = {
     "An eighth of the views": {"view_fraction": 1 / 8},
     "Four times the metal": {"metal": 4.0},
 }
+ALGORITHMS = ("vr-js", "sa-js")
+SEEDS = (101, 102, 103, 104, 105)  # the defaults were chosen on seeds 0 to 4
 SIRT_ITERATIONS = (25, 50, 100, 200)
-HEADER = ["Scan", "Method", "Error, all voxels", "Error, inside objects", "Median bias", "Worst bias"]
+XCIST = Path(__file__).resolve().parents[2] / "shared" / "data" / "bags"
 
 
-class Judge:
-    def __init__(self, truth, objects):
-        """`objects` has each one's attenuation and the voxels wholly inside it."""
-        self.truth = truth
-        self.objects = [(mu, mask) for mu, mask in objects if 0.05 * WATER < mu < 3 * WATER and mask.sum() >= 20]
-        in_plane = np.ones((1, 3, 3), bool)
-        self.inside = soft_voxels(truth) & np.any([binary_erosion(mask, in_plane) for _, mask in self.objects], axis=0)
+def defaults_and_fbp(scan, grid, best, args, algorithms=ALGORITHMS):
+    """The volumes by method, and the passes that each of ours took."""
+    results = {name: jsct.reconstruct(scan, grid, algorithm=name, device=args.device) for name in algorithms}
+    volumes = {"FBP": best(filtered_backprojections(scan, grid, args.device))}
+    passes = {name: f"{len(found.history)}{'+' * (found.status != 'converged')}" for name, found in results.items()}
+    return volumes | {name: result.volume for name, result in results.items()}, passes
 
-    def __call__(self, volume):
-        biases = [abs(volume[mask].mean() - mu) / HU for mu, mask in self.objects]
-        return [rms_hu(volume, self.truth), rms_hu(volume, self.truth, self.inside), np.median(biases), max(biases)]
 
-    def best(self, volumes):
-        """Knowing the truth, which favours the method that is given the choice."""
-        return min(map(self, volumes))
+def bags(args):
+    """Each kind of scan takes the next seed, or with --every-seed all of them."""
+    rows, kinds = [], itertools.product(("demo", "medium"), ("helical", "stationary"), CASES)
+    for index, (preset, scanner, case) in enumerate(kinds):
+        for seed in args.seeds if args.every_seed else [args.seeds[index % len(args.seeds)]]:
+            rays = {} if args.one_ray else REALISTIC
+            bag = simulate_bag(preset, seed=seed, scanner=scanner, **CASES[case], **rays)
+            judge = Judge.of_bag(bag)
+            volumes, passes = defaults_and_fbp(bag.scan, bag.grid, judge.best, args, args.algorithms)
+            fbp, *ours = scores = [judge(volume) for volume in volumes.values()]
+            rows.append([f"`{preset}`, {scanner}", case, seed, f"{fbp.error:.0f}"])
+            rows[-1] += [joined(found[n] / fbp[n] for found in ours) for n in (0, 1)]
+            rows[-1] += [joined((found[n] for found in scores), ".0f") for n in (2, 3, 4)]
+            rows[-1].append(" / ".join(passes.values()))
+            print(*rows[-1], sep=" | ", flush=True)
+            if len(rows) == 1:
+                plot_objects(judge, volumes, (args.output or DOCS / "figures") / "objects.png")
+    header = ["Bag", "Scan", "Seed", "FBP's error", "Error over FBP's", "At the end walls"]
+    return table([*header, "Inside objects", "Median bias", "90th percentile", "Passes"], rows)
+
+
+def joined(values, form=".2f"):
+    return " / ".join(format(value, form) for value in values)
+
+
+def plot_objects(judge, volumes, path):
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(3.6 * len(volumes), 3.6), layout="constrained")
+    panels = figure.subplots(1, len(volumes), sharex=True, sharey=True)
+    truths = np.array([mu for mu, _ in judge.objects]) * 1000 / WATER
+    for panel, (name, volume) in zip(panels, volumes.items(), strict=True):
+        biases, spreads = judge.means_and_spreads(volume)
+        panel.hlines(spreads, truths, truths + biases, color="0.6", linewidth=1)
+        panel.scatter(truths + biases, spreads, s=12, zorder=2)
+        panel.set(title=name, xlabel="mean (air 0, water 1000)", yscale="log")
+    panels[0].set_ylabel("standard deviation (HU)")
+    path.parent.mkdir(parents=True, exist_ok=True)
+    figure.savefig(path, dpi=90)
+
+
+def xcist(args):
+    truth = runpy.run_path(XCIST / "score.py")["Truth"]()
+    with h5py.File(XCIST / "A_70keV.h5") as file:
+        geometry = jsct.Geometry.from_vectors(file["vectors"], file["blank"].shape, file.attrs["detector_radius"])
+        scan = jsct.Scan(file["counts"][:], file["blank"][:], geometry)
+
+    def best(volumes):
+        return min(volumes, key=lambda volume: truth.score(volume)["non_metal"])
+
+    (volumes, passes), rows = defaults_and_fbp(scan, truth.grid, best, args), []
+    for name, volume in volumes.items():
+        found = truth.score(volume)
+        numbers = found["non_metal"], found["interiors"], max(map(abs, found["bias"].values()))
+        rows.append([name, *(f"{number:.0f}" for number in numbers), passes.get(name, "")])
+    return table(["Method", "Error, all but metal", "Inside solids", "Worst bias", "Passes"], rows)
+
+
+def sheets(args):
+    """Plastic sheets in clothing, under the demo's scanner, each turned a little off the grid's planes."""
+    voxel, plastic, cloth = 3.2, 0.03, 0.004
+    grid, scanner = jsct.Grid((56, 64, 80), voxel), preset_geometry("demo")
+    geometry = jsct.Geometry.from_vectors(scanner.vectors[1536:3584], scanner.detector_shape, scanner.detector_radius)
+    kinds = {"Half a voxel thick": (0.5, [0]), "One voxel": (1, [0]), "Two, 3 voxels apart": (1, [-1.5, 1.5])}
+    shapes, places = [Box(0, (150, 180, 230), cloth)], {}
+    for (axis, way), (n, (kind, (thickness, offsets))) in itertools.product(
+        enumerate(("across the belt", "along the belt")), enumerate(kinds.items())
+    ):
+        center, size = np.array([0.5, (2 * axis - 1) * 45.0, (n - 1) * 70.0]), np.array([48.0, 48.0, 48.0])
+        size[axis], angle = thickness * voxel, 0.06
+        turn = np.array([[np.cos(angle), -np.sin(angle), 0], [np.sin(angle), np.cos(angle), 0], [0, 0, 1]])
+        shapes += [Box(center + at * voxel * turn[:, axis], size, plastic, rotation=turn) for at in offsets]
+        places[f"{kind}, {way}"] = center, turn, axis, thickness * len(offsets), offsets
+    integrals = averaged_line_integrals(shapes, geometry, *REALISTIC.values())
+    scan = jsct.Scan(np.random.default_rng(0).poisson(1e5 * np.exp(-integrals.astype(float))), 1e5, geometry)
+    judge = Judge(rasterize(shapes, grid), [(cloth, interior_mask(shapes, 0, grid))])
+    volumes, rows = defaults_and_fbp(scan, grid, judge.best, args)[0], []
+    for name, (center, turn, axis, thickness, offsets) in places.items():
+        points = np.stack(np.broadcast_arrays(*np.ix_(*grid.coordinates())), axis=-1)
+        local = (points - center) @ turn / voxel
+        depth, within = local[..., axis], np.abs(np.delete(local, axis, axis=-1)).max(axis=-1) < 5
+        rows.append([name])
+        for volume in volumes.values():
+            excess = (volume - cloth) / (plastic - cloth)
+            text = f"{10 * excess[within & (np.abs(depth) < 5)].mean() / thickness:.0%}"
+            if len(offsets) > 1:
+                between, on = (excess[within & (np.abs(np.abs(depth) - at) < 0.5)].mean() for at in (0, 1.5))
+                text += f"; dips by {1 - between / on:.0%}"
+            rows[-1].append(text)
+    return table(["Sheet", *volumes], rows)
 
 
 def astra_slices(integrals, angles_deg, grid, algorithm, iterations=(1,), **options):
@@ -64,51 +162,50 @@ def astra_slices(integrals, angles_deg, grid, algorithm, iterations=(1,), **opti
     return slices
 
 
-def ours(scan, grid, judge, device):
-    return {"`vr-js`": judge(jsct.reconstruct(scan, grid, algorithm="vr-js", passes=20, device=device).volume)}
-
-
 def one_slice(seed, device, photons=1e5, view_fraction=1.0, metal=1.0):
     shapes = pack_bag(preset_grid("medium"), seed=seed, metal=metal)
     grid, angles = jsct.Grid((1, 120, 200), (0.1, 5.0, 5.0)), np.arange(0, 180, 180 / 256 / view_fraction)
     geometry = jsct.Geometry.parallel(angles_deg=angles, detector_shape=(1, 234), pixel_size=5.0)
-    counts = np.random.default_rng(seed).poisson(photons * np.exp(-line_integrals(shapes, geometry).astype(float)))
-    judge = Judge(
-        rasterize(shapes, grid), [(s.attenuation, interior_mask(shapes, i, grid)) for i, s in enumerate(shapes)]
-    )
-    scan = np.log(photons / np.maximum(counts, 0.5)), angles, grid
+    fine = jsct.Geometry.parallel(angles_deg=angles, detector_shape=(1, 3 * 234), pixel_size=5.0 / 3)
+    passed = np.exp(-line_integrals(shapes, fine).astype(float)).reshape(*geometry.shape, 3).mean(axis=-1)
+    counts = np.random.default_rng(seed).poisson(photons * passed)
+    objects = ((shape.attenuation, interior_mask(shapes, n, grid)) for n, shape in enumerate(shapes))
+    judge, theirs = Judge(rasterize(shapes, grid), objects), (np.log(photons / np.maximum(counts, 0.5)), angles, grid)
     filters = ("ram-lak", "shepp-logan", "cosine", "hann")
-    return ours(jsct.Scan(counts, photons, geometry), jsct.Grid(grid.shape, 5.0), judge, device) | {
-        "ASTRA's FBP": judge.best(astra_slices(*scan, "FBP", FilterType=name)[0] for name in filters),
-        "ASTRA's SIRT": judge.best(astra_slices(*scan, "SIRT", SIRT_ITERATIONS, MinConstraint=0.0)),
-    }
+    ours = jsct.reconstruct(
+        jsct.Scan(counts, photons, geometry), jsct.Grid(grid.shape, 5.0), algorithm="vr-js", device=device
+    )
+    fbp = judge.best(astra_slices(*theirs, "FBP", FilterType=name)[0] for name in filters)
+    sirt = judge.best(astra_slices(*theirs, "SIRT", SIRT_ITERATIONS, MinConstraint=0.0))
+    return [judge(volume) for volume in (fbp, sirt, ours.volume)]
 
 
-def whole_bag(seed, device, **case):
-    bag = simulate_bag("demo", seed=seed, **case)
-    judge = Judge(bag.truth, [(item.attenuation, item.mask()) for item in bag.objects])
-    start = jsct.reconstruct(bag.scan, bag.grid, passes=1, initial="auto", device=device).volume
-    return ours(bag.scan, bag.grid, judge, device) | {"Our FBP start": judge(start)}
-
-
-def scores(measure, seeds, device):
+def slices(args):
     rows = []
     for case, settings in CASES.items():
-        found = [measure(seed, device, **settings) for seed in seeds]
-        for method in found[0]:
-            means = np.mean([each[method] for each in found], axis=0)
-            rows.append([case if method == "`vr-js`" else "", method, *(f"{value:.0f}" for value in means)])
-    return table(HEADER, rows)
+        means = np.mean([one_slice(seed, args.device, **settings) for seed in args.seeds], axis=0)
+        rows.append([case, *(joined(means[:, n], ".0f") for n in (0, 2, 3, 4))])
+    return table(["Scan", "Error, all voxels", "Inside objects", "Median bias", "90th percentile"], rows)
 
 
 def main():
-    parts = {"slices": (one_slice, (101, 102)), "bags": (whole_bag, (101,))}
+    parts = {"xcist": xcist, "sheets": sheets, "slices": slices, "bags": bags}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("-o", "--output", type=Path, metavar="DIR")
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
+    parser.add_argument("--seeds", nargs="+", type=int, default=SEEDS)
+    parser.add_argument("--every-seed", action="store_true", help="run each kind of bag with each seed")
+    parser.add_argument("--one-ray", action="store_true", help="give the bags no aperture and no focal spot")
+    parser.add_argument("--algorithms", nargs="+", default=ALGORITHMS, help="for the bags")
     parser.add_argument("--device", default="cpu")
     args = parser.parse_args()
-    publish("algorithms.md", {name: scores(*parts[name], args.device) for name in args.only}, args.output)
+    if "xcist" in args.only and not XCIST.is_dir():
+        print(f"xcist is skipped: its bags are not in {XCIST}")
+        args.only.remove("xcist")
+    sections = {}
+    for name in args.only:
+        sections[name] = parts[name](args)
+        publish("image-quality.md", sections if args.output else {name: sections[name]}, args.output)
 
 
 if __name__ == "__main__":

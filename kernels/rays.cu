@@ -7,18 +7,36 @@ extern "C" __global__ void residuals(float* rays, long long count, long long pix
     if (i < count) rays[i] = residual(data, i / pixels, i % pixels, pixels, rays[i]);
 }
 
-// jsct_gpu/devices/backend.py says what this does.
-extern "C" __global__ void weigh(float* rays, long long count, long long pixels, RayData data, float least,
-                                 int as_residuals) {
+// Weighing in jsct_gpu/devices/backend.py has the same values, and says what they mean.
+constexpr int PARABOLA = 1, COUNTS = 2;
+
+extern "C" __global__ void weigh(float* rays, long long count, long long pixels, RayData data, float least, int weighing) {
     const long long i = thread_number();
     if (i >= count) return;
-    const float blank = data.blank[i / pixels * data.blank_stride + i % pixels], weight = fmaxf(data.counts[i], least);
-    rays[i] = blank > 0 ? weight * (as_residuals ? logf(blank / weight) - rays[i] : rays[i]) : 0;
+    const Measured ray(data, i / pixels, i % pixels, pixels);
+    if (weighing == COUNTS) {
+        rays[i] = ray.counts / (1 + ray.variance * (1 - SHARE) * ray.counts);
+        return;
+    }
+    float counts = fmaxf(ray.counts, least), value = data.temper * rays[i];
+    if (weighing == PARABOLA) value = logf(ray.blank / counts) - value;
+    else if (data.variance > 0) counts = 2 * counts + 3 * data.photon;
+    rays[i] = ray.blank > 0 ? counts / (1 + ray.variance * counts) * value : 0;
 }
 
-extern "C" __global__ void data_term(double* partials, const float* integrals, const float* counts, const float* blank,
-                                     long long count, long long blank_count) {
+extern "C" __global__ void data_term(double* partials, const float* integrals, long long count, long long pixels,
+                                     RayData data) {
     double sum = 0;
-    FOR_MY_SHARE(i, count) sum += counts[i] * (double)integrals[i] + blank[i % blank_count] * exp(-(double)integrals[i]);
-    leave_partial(sum, partials);
+    FOR_MY_SHARE(i, count) {
+        const Measured ray(data, i / pixels, i % pixels, pixels);
+        const double line = (double)data.temper * integrals[i], expected = ray.blank * exp(-line);
+        const double counts = ray.counts, variance = ray.variance;
+        if (variance > 0) {
+            const double shrink = 1 / (1 + variance * (1.0 - SHARE) * counts);
+            sum += shrink * (counts * line + (1 / variance + counts) / SHARE * log1p(variance * SHARE * shrink * expected));
+        } else {
+            sum += counts * line + expected;
+        }
+    }
+    leave_partial(sum / data.temper, partials);
 }

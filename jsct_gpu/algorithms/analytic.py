@@ -10,26 +10,29 @@ import numpy as np
 import scipy.fft
 
 from ..devices.backend import Array
+from ..devices.likelihood import RampFilter
 from ..model.coverage import resolution, views_of_a_voxel
 from ..model.geometry import Geometry, pixel_rays, select_views
 from ..model.grid import Grid
-from ..physics.attenuation import line_integrals
 from .problem import Problem
 
 _RAYS_AT_ONCE = 1 << 20
 _SHARPNESS = 1.5
 
 
-def filtered_backprojection(problem: Problem, x: Array, spare: Array) -> None:
-    """Two back projections, and so one pass. Overwrites `x`, and leaves the zeros in `spare`."""
+def filtered_backprojection(problem: Problem, x: Array, spare: Array, sharpness: float = _SHARPNESS) -> None:
+    """Two back projections, and so one pass. Overwrites `x`, and leaves the zeros in `spare`.
+
+    The ramp's cosine window ends at `sharpness` times the finest detail that the scan and the grid can hold.
+    """
     backend, geometry = problem.backend, problem.system.geometry
-    ramp = _Ramp(geometry, backend.grid)
+    filter_rows = backend.ramp_filter(_ramp(geometry, backend.grid, problem.ray_model.typical.darkest, sharpness))
     step = max(_RAYS_AT_ONCE // math.prod(geometry.detector_shape), 1)
     x.fill(0)
     for part in problem.parts():
         for start in range(0, len(part.views), step):
-            views = part.views[start : start + step]
-            backend.upload(ramp(*problem.data.read(views), views), part.rays[start : start + step])
+            cosines = _fan_cosines(select_views(geometry, part.views[start : start + 1]))
+            filter_rows(part.data.views(start, start + step), cosines, part.rays[start : start + step])
         part.projector.back(part.rays, x)
         backend.xp.sign(part.data.blank, out=part.rays[: len(part.data.blank)])
         part.rays[len(part.data.blank) :] = part.rays[0]
@@ -41,41 +44,26 @@ def filtered_backprojection(problem: Problem, x: Array, spare: Array) -> None:
     spare.fill(0)
 
 
-class _Ramp:
-    def __init__(self, geometry: Geometry, grid: Grid) -> None:
-        self._geometry, self._columns = geometry, geometry.detector_shape[1]
-        spacing = resolution(geometry)[1]
-        self._length = scipy.fft.next_fast_len(2 * self._columns + 2, real=True)
-        n = np.arange(self._length)
-        n = np.minimum(n, self._length - n)
-        taps = np.where(n % 2, -1 / (np.pi * np.maximum(n, 1)) ** 2, 0.25 * (n == 0))
-        # Detail that the voxels or the number of views cannot hold would come back as streaks.
-        finest = min(spacing / max(grid.voxel_size[1:]), 2 * views_of_a_voxel(geometry) / self._columns, 1) / 2
-        window = np.cos(np.minimum(scipy.fft.rfftfreq(self._length) / (_SHARPNESS * finest), 1) * np.pi / 2)
-        self._response = (np.pi / spacing * scipy.fft.rfft(taps).real * window).astype(np.float32)
-        # Rows that end inside the object are continued by a taper, since a step would ring.
-        self._taper = (np.cos(np.linspace(0, np.pi / 2, self._columns // 4 + 2)[1:-1]) ** 2).astype(np.float32)
+def _ramp(geometry: Geometry, grid: Grid, darkest: float, sharpness: float) -> RampFilter:
+    columns, spacing = geometry.detector_shape[1], resolution(geometry)[1]
+    length = scipy.fft.next_fast_len(2 * columns + 2, real=True)
+    n, frequencies = np.minimum(np.arange(length), length - np.arange(length)), scipy.fft.rfftfreq(length)
+    taps = np.where(n % 2, -1 / (np.pi * np.maximum(n, 1)) ** 2, 0.25 * (n == 0))
+    # Detail that the voxels or the number of views cannot hold would come back as streaks.
+    finest = min(spacing / max(grid.voxel_size[1:]), 2 * views_of_a_voxel(geometry) / columns, 1) / 2
+    window = np.cos(np.minimum(frequencies / (sharpness * finest), 1) * np.pi / 2)
+    response = np.pi / spacing * scipy.fft.rfft(taps).real * window
 
-    def __call__(self, counts: np.ndarray, blank: np.ndarray, views: np.ndarray) -> np.ndarray:
-        usable, columns, run = np.broadcast_to(blank > 0, counts.shape), self._columns, len(self._taper)
-        values = line_integrals(np.where(counts > 0, counts, _least_count(counts)), blank)
-        if not usable.all():
-            nearest = np.maximum.accumulate(np.where(usable, np.arange(columns), 0), axis=2)
-            values = np.take_along_axis(values, nearest, axis=2)
-        rows = np.zeros((*counts.shape[:2], self._length), np.float32)
-        rows[..., :columns] = values * self._fan_cosines(views[:1])
-        rows[..., columns : columns + run] = rows[..., columns - 1, None] * self._taper
-        rows[..., self._length - run :] = rows[..., :1] * self._taper[::-1]
-        filtered = scipy.fft.irfft(scipy.fft.rfft(rows, workers=-1) * self._response, self._length, workers=-1)
-        return filtered[..., :columns] * usable
-
-    def _fan_cosines(self, views: np.ndarray) -> np.ndarray:
-        geometry = select_views(self._geometry, views)
-        rays = pixel_rays(geometry, (geometry.detector_shape[0] - 1) / 2, np.arange(self._columns))[1]
-        rays = rays / np.linalg.norm(rays, axis=-1, keepdims=True)
-        return np.sum(rays * rays[:, :, None, self._columns // 2], axis=-1).astype(np.float32)
+    # Rows that end inside the object are continued by a taper, since a step would ring.
+    taper = np.cos(np.linspace(0, np.pi / 2, columns // 4 + 2)[1:-1]) ** 2
+    inputs = np.zeros((3, length))
+    inputs[0, 0], inputs[1, length - len(taper) :], inputs[2, columns : columns + len(taper)] = 1, taper[::-1], taper
+    taps, before, after = scipy.fft.irfft(scipy.fft.rfft(inputs) * response, length)[:, :columns].astype(np.float32)
+    return RampFilter(taps, before, after, darkest)
 
 
-def _least_count(counts: np.ndarray) -> np.ndarray:
-    """For each view, half its smallest count above 0: what a ray with none probably stood for."""
-    return np.min(counts, axis=(1, 2), keepdims=True, where=counts > 0, initial=np.finfo(np.float32).max) / 2
+def _fan_cosines(view: Geometry) -> np.ndarray:
+    rows, columns = view.detector_shape
+    rays = pixel_rays(view, (rows - 1) / 2, np.arange(columns))[1][0, 0]
+    rays = rays / np.linalg.norm(rays, axis=-1, keepdims=True)
+    return (rays @ rays[columns // 2]).astype(np.float32)

@@ -21,16 +21,17 @@ _PENALTY_SLICES = 5
 
 def lipschitz_bound(problem: Problem, method: str, spares: list[Array]) -> float:
     """Works in three spare volumes, and leaves them as zeros."""
-    backend, prior, brightest = problem.backend, problem.prior, float(problem.data.blank.max())
+    backend, prior = problem.backend, problem.prior
+    steepest = problem.ray_model.likelihood.steepest(float(problem.data.blank.max()))
     if method == "scaled":
-        return brightest * _scaled_data_eigenvalue(problem) + prior.strength * _thin_penalty_eigenvalue(problem)
+        return steepest * _scaled_data_eigenvalue(problem) + prior.strength * _thin_penalty_eigenvalue(problem)
     projectors = [part.projector for part in problem.parts()]
 
     def add_product(x: Array, out: Array) -> None:
         _add_normal_product(problem, projectors, x, out)
-        backend.add_roughness_product(x, out, prior.strength / brightest, prior.neighbors)
+        backend.add_roughness_product(x, out, prior.strength / steepest, prior.neighbors)
 
-    return brightest * _top_eigenvalue(backend, add_product, spares)
+    return steepest * _top_eigenvalue(backend, add_product, spares)
 
 
 def _add_normal_product(problem: Problem, projectors: list[Projector], x: Array, out: Array) -> None:

@@ -2,7 +2,9 @@
 
 import math
 
-LEAST_STEPS = 4
+LEAST_STEPS, _STEPS_TO_SETTLE = 4, 3
+_UNNOTICED = 0.009  # of the image's RMS, in a pass at a pace of 1
+_FASTEST_PACE = 2.0
 _SLOWEST_DECAY = 0.25  # of the distance, as a power of the passes
 
 
@@ -22,17 +24,25 @@ def estimate_distance(changes: list[float]) -> float | None:
     return now * len(changes) / max(decay, _SLOWEST_DECAY)
 
 
+def unrest(visible_changes: list[float], pace: float) -> float | None:
+    """The latest relative changes, over the largest that no reader of the image would notice."""
+    if len(visible_changes) < _STEPS_TO_SETTLE:
+        return None
+    return sum(visible_changes[-2:]) / 2 / (_UNNOTICED * min(pace, _FASTEST_PACE))
+
+
 def remaining_moves(move: float, move_before: float) -> float:
     """The sum of a geometric series of moves, with room for its ratio to grow."""
     ratio = min(max(move / move_before, 0.4), 0.9)
     return 1.5 * move * ratio / (1 - ratio)
 
 
-def expected_passes(done: int, distance: float | None, tolerance: float, most: int) -> int:
-    """For a progress bar: assumes that the distance falls as the passes to the power 1.5."""
-    if distance is None:
+def expected_passes(done: int, excess: float | None, most: int) -> int:
+    """For a progress bar: assumes that what the stopping rule measures, now `excess` times its limit, falls as
+    the passes to the power 1.5."""
+    if excess is None:
         return min(most, max(done + 1, 20))
-    return min(most, max(done, math.ceil(done * (distance / tolerance) ** (2 / 3))))
+    return min(most, max(done, math.ceil(done * excess ** (2 / 3))))
 
 
 def recent(changes: list[float], count: int) -> float:

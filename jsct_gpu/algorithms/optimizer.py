@@ -24,6 +24,14 @@ class Optimizer(ABC):
     def chosen(self) -> dict[str, float]:
         """What it worked out for itself, for the result's settings."""
 
+    @property
+    @abstractmethod
+    def pace(self) -> float:
+        """How far a pass gets, where 1 is one of SA-JS with many subsets. A slow pass changes little for no merit."""
+
+    def prepare(self) -> None:  # noqa: B027 (some need nothing)
+        """The precomputation that takes the counts. Called once, before any `run_pass`."""
+
     @abstractmethod
     def run_pass(self, index: int) -> bool:
         """One forward and one back projection of every view. False if it only prepared for later steps."""

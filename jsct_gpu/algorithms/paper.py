@@ -39,6 +39,13 @@ class SubsetDescent(Optimizer):
     def chosen(self) -> dict[str, float]:
         return self._step.chosen
 
+    @property
+    def pace(self) -> float:
+        return min(self._step.pace * self.problem.subset_count, 1.0)
+
+    def prepare(self) -> None:
+        self._step.prepare(self.problem)
+
     def run_pass(self, index: int) -> bool:
         if index == 0 and self.options.table == "initial" and self.total is not None:
             add_residuals(self.problem.parts(TableUse.STORE), self.x, TableUse.STORE, self.total)
@@ -59,6 +66,10 @@ class AcceleratedDescent(SubsetDescent):
         super().__init__(problem, options)
         self.ahead, self.t = self.backend.new_volume(), 1.0
         self.saved_volumes = ("x", "ahead")
+
+    @property
+    def pace(self) -> float:
+        return self._step.pace * self.t / 2
 
     def saved_values(self) -> dict[str, Any]:
         return {"t": self.t}

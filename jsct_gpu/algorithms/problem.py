@@ -7,9 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..devices.backend import Array, Prior, RayBlock, TableUse
+from ..devices.backend import Array, Prior, RayBlock, TableUse, Weighing
+from ..devices.likelihood import PLAIN
 from ..devices.rays import Measurements, RayStore, ResidentRays
-from ..physics.attenuation import Typical
+from ..physics.model_error import RayModel
 from ..projectors.base import Projector, System
 
 
@@ -40,16 +41,13 @@ class Part(NamedTuple):
 
 class Problem:
     def __init__(
-        self, system: System, data: Measurements, layout: Layout, prior: Prior, typical: Typical, with_table: bool
+        self, system: System, data: Measurements, layout: Layout, prior: Prior, ray_model: RayModel, with_table: bool
     ) -> None:
         self.system, self.backend, self.data, self.prior = system, system.backend, data, prior
-        self.typical, self.with_table = typical, with_table
+        self.ray_model, self.with_table = ray_model, with_table
         self.subset_count, self.blocks = len(layout.subsets), layout.blocks
         self._starts = [0, *accumulate(len(layout.blocks_of(views)) for views in layout.subsets)]
         self._projectors = system.projectors(self.blocks)
-        xp = self.backend.xp
-        self._rays = xp.empty((max(map(len, self.blocks)), *data.counts.shape[1:]), np.float32)
-        self._sums = xp.zeros(1, np.float64)
         self.store: RayStore
         if layout.streamed:
             from ..devices.cuda.streaming import StreamedRays
@@ -57,6 +55,18 @@ class Problem:
             self.store = StreamedRays(data, self.blocks, with_table)
         else:
             self.store = ResidentRays(self.backend, data, self.blocks, with_table)
+        xp = self.backend.xp  # after the store, which needs as much for a moment
+        self._rays = xp.empty((max(map(len, self.blocks)), *data.counts.shape[1:]), np.float32)
+        self._sums = xp.zeros(1, np.float64)
+        self._likelihood = PLAIN
+
+    def soften(self) -> None:
+        """Until this is called, the parts hold the counts as they were measured."""
+        if self.ray_model.softening is None or self._likelihood is not PLAIN:
+            return
+        self._likelihood = self.ray_model.likelihood
+        for part in self._parts(range(len(self.blocks)), TableUse.NONE, rewriting=True):
+            self.backend.soften(part.data, self.ray_model.softening, part.rays)
 
     def subsets(self, order: Sequence[int], use: TableUse = TableUse.NONE) -> Iterator[tuple[int, Iterator[Part]]]:
         """Each subset's number and its parts, which are to be used up before the next subset."""
@@ -70,9 +80,9 @@ class Problem:
         """Every view once."""
         return self._parts(range(len(self.blocks)), use)
 
-    def _parts(self, indices: Sequence[int], use: TableUse) -> Iterator[Part]:
-        for data, index in zip(self.store.visit(indices, use), indices, strict=True):
-            views = self.blocks[index]
+    def _parts(self, indices: Sequence[int], use: TableUse, *, rewriting: bool = False) -> Iterator[Part]:
+        for block, index in zip(self.store.visit(indices, use, rewriting=rewriting), indices, strict=True):
+            views, data = self.blocks[index], block._replace(likelihood=self._likelihood)
             yield Part(views, self._projectors[index], data, self._rays[: len(views)])
 
     def longest_path(self, spare: Array) -> float:
@@ -87,6 +97,7 @@ class Problem:
 
     def objective(self, x: Array, residuals: Array | None = None) -> float:
         """Phi(x). Given a volume of `residuals`, the same projection fills the table and is backprojected there."""
+        self.soften()
         self._sums.fill(0)
         use = TableUse.NONE if residuals is None else TableUse.STORE
         for part in self.parts(use):
@@ -100,13 +111,14 @@ class Problem:
 
 
 def add_counts(parts: Iterable[Part], volume: Array) -> None:
-    """volume += H^T d"""
+    """volume += H^T d, or what takes the place of d in a likelihood with a model error."""
     for part in parts:
-        part.projector.back(part.data.counts, volume)
+        part.projector.backend.weigh(part.rays, part.data, 0.0, Weighing.COUNTS)
+        part.projector.back(part.rays, volume)
 
 
 def add_residuals(parts: Iterable[Part], x: Array, use: TableUse, volume: Array) -> None:
-    """volume += H^T (q(x) - d), less the table's residuals if `use` says so."""
+    """volume += H^T of the residuals at x, less the table's residuals if `use` says so."""
     for part in parts:
         part.projector.residuals(x, part.data, use, part.rays)
         part.projector.back(part.rays, volume)

@@ -36,17 +36,21 @@ def _solver(name: str, strength: float) -> Solver:
 
 
 class JensenStep:
+    pace = 1 / 48
+
     def __init__(self, problem: Problem, options: Options, spare: Array) -> None:
         self._backend, self._solver = problem.backend, _solver(options.solver, problem.prior.strength)
         self._shares = shares(options)
         self._prior = replace(problem.prior, strength=problem.prior.strength / self._shares)
-        self.z = require_rays(problem.longest_path(spare))
-        self.chosen = {"longest_path": self.z}
+        longest = require_rays(problem.longest_path(spare))
+        self.z, self.chosen = longest * problem.ray_model.likelihood.temper, {"longest_path": longest}
         count = stored_backprojections(options, self._backend.volume_size)
         self._b = [self._backend.new_volume() for _ in range(count)]
-        if count == self._shares:
+
+    def prepare(self, problem: Problem) -> None:
+        if len(self._b) == self._shares:
             for k, parts in problem.subsets(range(problem.subset_count)):
-                add_counts(parts, self._b[k % count])
+                add_counts(parts, self._b[k % self._shares])
 
     def watch(self, parts: Iterable[Part]) -> Iterator[Part]:
         """Passes a subset's parts on, and takes from them what the next step needs."""
@@ -64,12 +68,17 @@ class JensenStep:
 
 
 class GradientStep:
+    pace = 1 / 192
+
     def __init__(self, problem: Problem, options: Options, spares: list[Array]) -> None:
         self._backend, count = problem.backend, shares(options)
         bound = lipschitz_bound(problem, options.lipschitz, spares)
         self._lipschitz = require_rays(bound) / count
         self._prior = replace(problem.prior, strength=problem.prior.strength / count)
         self.chosen = {"lipschitz_bound": bound}
+
+    def prepare(self, problem: Problem) -> None:
+        pass
 
     def watch(self, parts: Iterable[Part]) -> Iterable[Part]:
         return parts

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from ..devices.backend import MomentumVolumes, TableUse
+from ..devices.backend import MomentumVolumes, TableUse, Weighing
 from ..model.coverage import views_of_a_voxel
 from ..model.options import Options
 from .guard import Guard
@@ -20,6 +20,7 @@ from .problem import Part, Problem, add_residuals_but_the_last
 from .steps import require_rays
 from .subsets import visiting_order
 
+_APPROACHES = 2
 _SHORT_CYCLE, _CYCLE = 2, 3  # passes of steps
 _MOST_MOMENTUM, _APPROACH_MOMENTUM = 0.94, 0.7
 _STEP = 1.15  # Nesterov's iteration is stable up to 4/3
@@ -50,12 +51,16 @@ class VarianceReduced(Optimizer):
         new = self.backend.new_volume
         self.x, self.ahead, self._next, self.fresh = new(), new(), new(), new()
         self.anchor, self.curvature, self.kept = new(), new(), new()
-        self._least = problem.data.least_count()
+        self._least = problem.ray_model.likelihood.photon / 2 or problem.data.least_count()
         # Momentum adds up 1 / (1 - momentum) steps. Much past the views in a subset, their noise grows.
         views = views_of_a_voxel(problem.system.geometry) / problem.subset_count
-        reach = views * (1.6 if problem.subset_count <= _MOST_IN_ORDER else 0.9)
+        in_order = 2.8 if options.model_error else 1.6  # even weights make the subsets more alike
+        reach = views * (in_order if problem.subset_count <= _MOST_IN_ORDER else 0.9)
         self._guard = Guard(float(np.clip(1 - 1 / reach, 0, _MOST_MOMENTUM)), _STEP)
         self._schedule = Schedule(approaches=1, short_cycles=1)
+        self._near_start = bool(problem.ray_model.softening) and options.analytic_start
+        if self._near_start:
+            self._schedule = Schedule(approaches=_APPROACHES, short_cycles=0, curvature_renewed=True)
         self._remaining: float | None = None
 
     def run_pass(self, index: int) -> bool:
@@ -94,7 +99,7 @@ class VarianceReduced(Optimizer):
         Every subset stands for all the data, so each voxel takes the largest of their curvatures.
         """
         backend, xp, u = self.backend, self.backend.xp, self.anchor
-        xp.multiply(self.x, 1 / self.problem.typical.attenuation, out=u)
+        xp.multiply(self.x, 1 / self.problem.ray_model.typical.attenuation, out=u)
         self._next[...] = u
         backend.add_roughness_product(u, self._next, -1 / 12, 6)
         xp.maximum(u, self._next, out=u)  # fills the holes that noise leaves, and keeps thin walls
@@ -103,7 +108,7 @@ class VarianceReduced(Optimizer):
         for _, parts in self.problem.subsets(range(self.problem.subset_count)):
             for part in parts:
                 part.projector.forward(u, part.rays)
-                backend.weigh(part.rays, part.data, self._least, as_residuals=False)
+                backend.weigh(part.rays, part.data, self._least, Weighing.CURVATURE)
                 part.projector.back(part.rays, self.fresh)
             xp.maximum(self.curvature, self.fresh, out=self.curvature)
             self.fresh.fill(0)
@@ -117,8 +122,11 @@ class VarianceReduced(Optimizer):
         self.ahead[...] = self.x
         for _, parts in self.problem.subsets(range(self.problem.subset_count)):
             for part in parts:
-                part.projector.forward(self.ahead, part.rays)
-                self.backend.weigh(part.rays, part.data, self._least, as_residuals=True)
+                if self._near_start:
+                    part.projector.residuals(self.ahead, part.data, TableUse.NONE, part.rays)
+                else:
+                    part.projector.forward(self.ahead, part.rays)
+                    self.backend.weigh(part.rays, part.data, self._least, Weighing.PARABOLA)
                 part.projector.back(part.rays, self.fresh)
             self._step(min(self._guard.momentum, _APPROACH_MOMENTUM))
         self.ahead[...] = self.x
@@ -184,6 +192,10 @@ class VarianceReduced(Optimizer):
     @property
     def chosen(self) -> dict[str, float]:
         return {"momentum": self._guard.momentum, "retreats": self._guard.retreats}
+
+    @property
+    def pace(self) -> float:
+        return self.problem.subset_count * self._guard.step / (1 - self._guard.momentum) / 48
 
     def saved_values(self) -> dict[str, Any]:
         return {"schedule": asdict(self._schedule), "guard": asdict(self._guard), "remaining": self._remaining}

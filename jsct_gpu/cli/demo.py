@@ -10,13 +10,13 @@ from .console import ProgressBar, log
 from .reconstruct import describe
 from .simulate import add_bag_options, bag_options
 
-_PASSES = 10
+_APERTURE, _FOCAL_SPOT = 2, 1.0
 
 
 def add_parser(subparsers: Any) -> None:
     parser = options.add_command(subparsers, "demo", "simulate a bag, reconstruct it and draw it beside the truth")
     options.add_output(parser, "DIR", "the folder for scan.h5, result.h5 and slices.png (default: demo)", "demo")
-    parser.add_argument("--passes", type=int, default=_PASSES, metavar="N", help=f"of vr-js (default: {_PASSES})")
+    parser.add_argument("--passes", type=int, metavar="N", help="of vr-js (default: until converged)")
     options.add_flag(parser, "device")
     add_bag_options(parser)
     parser.set_defaults(run=run)
@@ -35,7 +35,8 @@ def run(args: argparse.Namespace) -> None:
         check_output(path, overwrite=args.overwrite)
 
     log.info("packing and scanning a bag")
-    bag = simulate_bag(**bag_options(args))
+    realistic = {} if args.aperture == 1 else {"aperture": _APERTURE, "focal_spot": _FOCAL_SPOT}
+    bag = simulate_bag(**realistic | bag_options(args))
     log.info("setting up the reconstruction (the first run also compiles the kernels)")
     with ProgressBar("passes") as bar:
         settings = options.given(args, "passes", "device")

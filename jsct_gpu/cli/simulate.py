@@ -24,10 +24,16 @@ def add_bag_options(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--photons", type=float, metavar="I0", help="mean count of a ray through air (default: 1e5)")
     group.add_argument("--metal", type=float, metavar="FACTOR", help="scales the number of metal items; 0 for none")
     group.add_argument("--view-fraction", type=float, metavar="FACTOR", help="scales the views a turn, or the sources")
+    group.add_argument("--aperture", type=int, metavar="N", help="each pixel averages N x N rays (default: 1; demo: 2)")
+    group.add_argument(
+        "--focal-spot", type=float, metavar="MM", help="its width, with an aperture (default: 0; demo: 1)"
+    )
 
 
 def bag_options(args: argparse.Namespace) -> dict[str, Any]:
-    return options.given(args, "preset", "seed", "scanner", "photons", "metal", "view_fraction")
+    return options.given(
+        args, "preset", "seed", "scanner", "photons", "metal", "view_fraction", "aperture", "focal_spot"
+    )
 
 
 def run(args: argparse.Namespace) -> None:

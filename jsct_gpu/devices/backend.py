@@ -1,6 +1,7 @@
 """The operations that algorithms ask of a device."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from enum import IntEnum, IntFlag
@@ -10,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..model.grid import Grid
+from .likelihood import PLAIN, Likelihood, RampFilter, Softening
 
 Array = Any  # float32, NumPy's or CuPy's
 
@@ -21,6 +23,14 @@ class TableUse(IntFlag):
     SUBTRACT = 1  # pass on the new residual less the table's
     STORE = 2
     SWAP = 3  # both
+
+
+class Weighing(IntEnum):
+    """What `Backend.weigh` makes of a ray's value l. A ray that is left out gives 0."""
+
+    CURVATURE = 0  # l times the likelihood's curvature where the ray fits its counts, with room for starved rays
+    PARABOLA = 1  # the residual of the likelihood's parabola about that point
+    COUNTS = 2  # the likelihood's slope at an endless l, whatever l is; for the paper's likelihood, the counts
 
 
 class Solver(IntEnum):
@@ -37,6 +47,12 @@ class RayBlock(NamedTuple):
     counts: Array
     blank: Array
     table: Array | None
+    likelihood: Likelihood = PLAIN
+
+    def views(self, start: int, stop: int) -> "RayBlock":
+        """Some of its views, without their table."""
+        blank = self.blank[start:stop] if len(self.blank) > 1 else self.blank
+        return RayBlock(self.counts[start:stop], blank, None, self.likelihood)
 
 
 @dataclass(frozen=True)
@@ -119,12 +135,28 @@ class Backend(ABC):
         """`values` on the host; it may be the same array."""
 
     @abstractmethod
-    def residuals(self, rays: Array, block: RayBlock, use: TableUse) -> None:
-        """Beer's law: turns line integrals l, in place, into residuals `blank * exp(-l) - counts`."""
+    def put_counts(self, counts: Any, target: Array) -> None:
+        """From float32 or integers, wherever they are. They travel as they are, and are converted on arrival."""
 
     @abstractmethod
-    def weigh(self, rays: Array, block: RayBlock, least: float, *, as_residuals: bool) -> None:
-        """With w = max(counts, least), turns l into `w * l`, or into `w * (log(blank / w) - l)`; 0 with no blank."""
+    def residuals(self, rays: Array, block: RayBlock, use: TableUse) -> None:
+        """Beer's law: turns line integrals l, in place, into residuals, which are the likelihood's slope downhill."""
+
+    @abstractmethod
+    def weigh(self, rays: Array, block: RayBlock, least: float, weighing: Weighing) -> None:
+        """In place. Counts under `least` are taken as that."""
+
+    @abstractmethod
+    def soften(self, block: RayBlock, softening: Softening, spare_rays: Array) -> None:
+        """Turns measured counts, in place, into those of `block.likelihood`, each with its doubt."""
+
+    @abstractmethod
+    def ramp_filter(self, ramp: RampFilter) -> Callable[[RayBlock, np.ndarray, Array], None]:
+        """A function of a block of measured counts, its columns' cosines and the rays to write.
+
+        A ray with no counts takes half the least count of its view. One that is left out takes the value before it
+        in its row, and gives 0.
+        """
 
     @abstractmethod
     def jensen_step(
@@ -153,7 +185,7 @@ class Backend(ABC):
 
     @abstractmethod
     def add_data_term(self, integrals: Array, block: RayBlock, sums: Array) -> None:
-        """sums[0] += sum(counts * l + blank * exp(-l)), in float64."""
+        """sums[0] += the negative log-likelihood, in float64."""
 
     @abstractmethod
     def add_penalty(self, x: Array, prior: Prior, sums: Array) -> None:

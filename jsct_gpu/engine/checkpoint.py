@@ -54,7 +54,7 @@ class Checkpoint:
             if not _same(saved := self.recorded.get(name), value):
                 values = "" if name in _DIGESTS else f" ({printable(saved)} there, {value} here)"
                 raise self._refusal(f"{name} differs{values}")
-        if (done := len(self._state["history"])) > (most := job.options.passes or 0):
+        if (done := len(self._state["history"])) > (most := job.most_passes):
             raise self._refusal(f"it has made {done} passes, and passes is only {most}")
 
     def restore(self, run: Run) -> None:
@@ -119,7 +119,7 @@ def _identity(job: Job) -> dict[str, Any]:
     geometry, data, grid = job.system.geometry, Measurements.of(job.scan), job.extent.wanted
     form = np.array([geometry.beam == "cone", geometry.detector_radius or 0.0])
     digests = (
-        _digest([form, geometry.vectors, data.counts, data.blank, *data.masks]),
+        _digest([form, geometry.vectors, job.scan.counts, data.blank, *data.masks]),
         _digest([job.options.initial] if isinstance(job.options.initial, np.ndarray) else []),
         _digest([np.array([len(views) for views in job.subsets]), *job.subsets]),
     )

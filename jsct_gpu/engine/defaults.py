@@ -6,29 +6,38 @@ from dataclasses import replace
 import numpy as np
 
 from ..devices.backend import Prior
-from ..model.catalog import Recipe
+from ..devices.rays import Measurements
 from ..model.coverage import resolution, views_of_a_voxel
 from ..model.errors import warn
 from ..model.geometry import Geometry
 from ..model.grid import Grid
 from ..model.options import Options
 from ..model.penalty import Penalty
-from ..physics.attenuation import Typical
+from ..physics.model_error import RayModel, choose_ray_model
 
 _TOLERANCE = 0.02
 _MOST_PASSES = 100
 _STRENGTH = 5.0  # in units of a typical voxel's backprojected counts times the detector's resolution
 _DELTA = 0.1  # of the typical attenuation, over one step of the detector's resolution
+_AMPLE_VIEWS = 256  # of a voxel; fewer leave streaks, which take more to remove than their noise does
+_NOISE_DELTA = 0.09  # with a model error: of the noise that rays with the typical error would leave in a voxel
+
+
+def with_model_error(options: Options) -> Options:
+    """A call that gives the strength states the paper's problem."""
+    factor = float(not _states_strength(options)) if options.model_error is None else options.model_error
+    skip_air = factor > 0 if options.skip_air is None else options.skip_air
+    return replace(options, model_error=factor, skip_air=skip_air)
 
 
 def with_start_and_end(options: Options) -> Options:
-    """Where the run starts, and its most passes. Its tolerance stays None if exactly those are to run."""
+    """Where the run starts, and its most passes. With a model error, the stopping rule needs no tolerance."""
     initial, passes, tolerance = options.initial, options.passes, options.tolerance
     if initial is None:
         analytic = isinstance(options.projector, str) and (passes is None or options.algorithm == "vr-js")
         initial = "auto" if analytic else 0.0
     if passes is None:
-        passes, tolerance = _MOST_PASSES, tolerance or _TOLERANCE
+        passes, tolerance = _MOST_PASSES, tolerance or (None if options.model_error else _TOLERANCE)
     return replace(options, initial=initial, passes=passes, tolerance=tolerance)
 
 
@@ -36,7 +45,7 @@ def choose_pad(asked: Options, *, grid_given: bool) -> bool | None:
     """With both the grid and the strength given, the caller has stated a problem: None lets only proof change it."""
     if asked.pad is not None:
         return asked.pad
-    return None if grid_given and _states_strength(asked) else True
+    return None if grid_given and _states_strength(asked) and not asked.model_error else True
 
 
 def warn_of_idle_smoothing(asked: Options) -> None:
@@ -48,27 +57,39 @@ def _states_strength(options: Options) -> bool:
     return options.penalty is not None and options.penalty.strength is not None
 
 
-def choose_prior(options: Options, typical: Typical, geometry: Geometry, grid: Grid) -> Prior:
+def ray_model(options: Options, data: Measurements, geometry: Geometry, grid: Grid) -> RayModel:
+    return choose_ray_model(data, geometry, grid, options.model_error, interpolates=isinstance(options.projector, str))
+
+
+def choose_prior(options: Options, model: RayModel, geometry: Geometry, grid: Grid) -> Prior:
     """Fills in what the penalty leaves open, so that the smoothing acts over a fixed number of detector pixels."""
     penalty, smoothing = options.penalty or Penalty(), options.smoothing
     (row_step, column_step), (height, *edges) = resolution(geometry), grid.voxel_size
     edge = math.sqrt(math.prod(edges))
     rows = min(height / row_step, geometry.detector_shape[0])
-    rays = views_of_a_voxel(geometry) * (max(rows, 1) if grid.shape[0] == 1 else rows) * edge / column_step
-    backprojected_counts = typical.counts * rays * edge
+    views = views_of_a_voxel(geometry)
+    rays = views * (max(rows, 1) if grid.shape[0] == 1 else rows) * edge / column_step
+    backprojected_counts = model.typical_weight * rays * edge
     strength = smoothing * _STRENGTH * backprojected_counts * column_step**3 / (edge * min(grid.voxel_size))
+    contrast = _DELTA * model.typical.attenuation
+    if model.softening is not None:
+        noise = model.typical_error / (column_step * math.sqrt(views))
+        neighbors = 3 + min(grid.shape[0], 3)  # a voxel of a thin volume has fewer to hold it
+        contrast = _NOISE_DELTA * noise * max(_AMPLE_VIEWS / views, 1) ** 0.25 * 6 / neighbors
     return Prior(
         strength if penalty.strength is None else penalty.strength,
-        _DELTA * typical.attenuation * edge / column_step if penalty.delta is None else penalty.delta,
+        contrast * edge / column_step if penalty.delta is None else penalty.delta,
         penalty.neighbors,
     )
 
 
-def subset_count(recipe: Recipe, geometry: Geometry) -> int:
+def subset_count(options: Options, geometry: Geometry) -> int:
     """As many as leave each subset enough views of every voxel."""
-    views = views_of_a_voxel(geometry)
+    views, recipe = views_of_a_voxel(geometry), options.recipe
     if recipe.memory == "snapshot":
         count = 32 if views >= 384 else min(round(math.sqrt(2 * views)), 16)
+    elif recipe.order == "random" and options.model_error:  # even weights let an average bear smaller subsets
+        count = min(int(1.5 * views), 64)
     elif recipe.memory == "average":
         count = min(int(views / 4), 64 if recipe.order == "random" else 8)
     else:

@@ -12,26 +12,44 @@ _RIM = 1.05
 
 @dataclass(frozen=True)
 class Extent:
-    """The grid asked for, within the grid to work on."""
+    """The grid to work on is the one asked for, padded where the object reaches out and trimmed where it is air."""
 
     wanted: Grid
     padding: tuple[tuple[int, int], ...] = ((0, 0),) * 3  # voxels before and after, along z, y and x
     left_out: np.ndarray | None = None  # rays that leave even the padded grid
     doubts: tuple[str, ...] = ()  # where the object may reach out, and the grid was left as it is
+    trim: tuple[tuple[int, int], ...] = ((0, 0),) * 3  # voxels of air that are taken off the padded grid
 
     @property
     def grid(self) -> Grid:
-        before, after = np.transpose(self.padding)
+        before, after = np.transpose(self._margins)
         center = np.add(self.wanted.center, (after - before) / 2 * self.wanted.voxel_size)
         return Grid((before + self.wanted.shape + after).tolist(), self.wanted.voxel_size, center.tolist())
 
     @property
-    def crop(self) -> tuple[slice, ...]:
-        return tuple(slice(pad[0], pad[0] + n) for pad, n in zip(self.padding, self.wanted.shape, strict=True))
+    def is_padded(self) -> bool:
+        return bool(np.any(self._margins > 0))
 
     @property
-    def listed_padding(self) -> list[list[int]]:
-        return [list(pair) for pair in self.padding]
+    def crop(self) -> tuple[slice, ...]:
+        """The part of `grid` that lies in `wanted`."""
+        return _inner(np.maximum(self._margins, 0), self.grid.shape)
+
+    def on_wanted_grid(self, volume: np.ndarray) -> np.ndarray:
+        if np.all(self._margins >= 0):
+            return np.ascontiguousarray(volume[self.crop])
+        return np.pad(volume[self.crop], np.maximum(-self._margins, 0))
+
+    def on_working_grid(self, volume: np.ndarray) -> np.ndarray:
+        kept = volume[_inner(np.maximum(-self._margins, 0), volume.shape)]
+        return np.pad(kept, np.maximum(self._margins, 0), mode="edge")
+
+    def settings(self) -> dict[str, list[list[int]]]:
+        return {"padding": [list(pair) for pair in self.padding], "trim": [list(pair) for pair in self.trim]}
+
+    @property
+    def _margins(self) -> np.ndarray:
+        return np.subtract(self.padding, self.trim)
 
     def warn_of_rims(self, volume: np.ndarray) -> None:
         means = volume.mean(axis=(1, 2), dtype=np.float64)
@@ -42,3 +60,7 @@ class Extent:
                 "the object seems to reach past the grid, which gives a bright rim. Use a larger grid, or pad=True "
                 "(--pad) to work on one and crop it"
             )
+
+
+def _inner(margins: np.ndarray, shape: tuple[int, ...]) -> tuple[slice, ...]:
+    return tuple(slice(before, n - after) for (before, after), n in zip(margins.tolist(), shape, strict=True))

@@ -17,7 +17,6 @@ from ..model.grid import Grid
 from ..model.options import Kept, Options, resumed
 from ..model.penalty import Penalty
 from ..model.scan import Scan
-from ..physics.attenuation import typical_values
 from ..projectors.base import System
 from ..projectors.choice import open_system
 from . import defaults
@@ -25,6 +24,7 @@ from .extent import Extent
 from .memory import MemoryPlan, plan_job, require_room
 from .padding import find_extent, find_gaps, padded_extent
 from .run import Run, volume_count
+from .trimming import air_to_trim
 
 
 class Job:
@@ -42,20 +42,21 @@ class Job:
         self.scan, geometry, recorded = scan, checks.instance("scan", scan, Scan).geometry, recorded or {}
         asked = Options(**arguments)
         defaults.warn_of_idle_smoothing(asked)
-        options = Options(**resumed(arguments, recorded))
+        options = defaults.with_model_error(Options(**resumed(arguments, recorded)))
         if grid is not None:
             wanted = checks.instance("grid", grid, Grid)
         else:
             wanted = Grid(*recorded["grid"]) if recorded else default_grid(geometry)
         self.open_ended = options.passes is None
         options = defaults.with_start_and_end(options)
+        self.most_passes, self.may_converge = options.passes or 0, self.open_ended or options.tolerance is not None
         initial = _checked_initial(options.initial, wanted)
-        count = defaults.subset_count(options.recipe, geometry) if options.subsets is None else options.subsets
+        count = defaults.subset_count(options, geometry) if options.subsets is None else options.subsets
         self.subsets = split_views(geometry, count) if options.recipe.uses_subsets else [np.arange(geometry.views)]
 
         data = Measurements.of(scan)
-        self.typical = typical_values(data, geometry)
-        self.prior = defaults.choose_prior(options, self.typical, geometry, wanted)
+        self.ray_model = defaults.ray_model(options, data, geometry, wanted)
+        self.prior = defaults.choose_prior(options, self.ray_model, geometry, wanted)
         if options.solver == "closed-form" and self.prior.strength > 0:
             raise InputError("solver is 'closed-form', which holds only with no penalty. Give a strength of 0")
 
@@ -66,8 +67,11 @@ class Job:
                 warn(gap)
             if pad is not False:
                 self.extent = find_extent(data, geometry, wanted, on_doubt=bool(pad))
-            if recorded and asked.pad is None and recorded["padding"] != self.extent.listed_padding:
+            if recorded and asked.pad is None and recorded["padding"] != self.extent.settings()["padding"]:
                 self.extent = padded_extent(geometry, wanted, recorded["padding"])
+            if options.skip_air:
+                trim = recorded.get("trim") or air_to_trim(data, geometry, self.extent, self.ray_model.photon)
+                self.extent = replace(self.extent, trim=tuple(map(tuple, trim)))
         self.data = Measurements.of(scan, self.extent.left_out)
 
         self.cuda_index = scan._cuda_index if scan._cuda_index is not None else checks.cuda_index(options.initial)
@@ -89,11 +93,11 @@ class Job:
         self.plan: MemoryPlan = plan_job(self.system, self.data, self.subsets, self._volumes, self._with_table)
 
     def require_room(self) -> None:
-        require_room(self.plan, self.system, self._volumes, self.extent.grid != self.extent.wanted)
+        require_room(self.plan, self.system, self._volumes, self.extent.is_padded)
 
     def start(self) -> Run:
         """Allocates, and does the paper's precomputation."""
-        problem = Problem(self.system, self.data, self.plan.layout, self.prior, self.typical, self._with_table)
+        problem = Problem(self.system, self.data, self.plan.layout, self.prior, self.ray_model, self._with_table)
         run = Run(problem, self.options, self.extent)
         run.start_from(self.first_volume())
         return run
@@ -101,11 +105,11 @@ class Job:
     def first_volume(self) -> float | np.ndarray:
         initial = self.options.initial
         if isinstance(initial, np.ndarray):
-            return np.pad(initial, self.extent.padding, mode="edge")
+            return self.extent.on_working_grid(initial)
         return 0.0 if self.options.analytic_start else initial
 
     def settings(self, *kept: Kept) -> dict[str, Any]:
-        return self.options.settings(*kept) | {"padding": self.extent.listed_padding}
+        return self.options.settings(*kept) | self.extent.settings()
 
 
 def _checked_initial(initial: Any, grid: Grid) -> str | float | np.ndarray:

@@ -5,8 +5,9 @@ from typing import Any
 
 
 def migrated(version: int, job: dict[str, Any], state: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
-    if version < 2 and "agenda" in state:
-        state = state | _vr_js_from_version_1(state)
+    if version < 2:
+        job = job | {"model_error": 0.0, "skip_air": False, "trim": [[0, 0]] * 3}
+        state = state | {"visible_changes": []} | (_vr_js_from_version_1(state) if "agenda" in state else {})
     return job, state
 
 

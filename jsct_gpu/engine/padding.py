@@ -1,10 +1,12 @@
 """Objects that reach past the grid. Their outer part would pile up on the grid's faces, so the grid is padded."""
 
 import math
+from typing import Any
 
 import numpy as np
 
 from ..devices.rays import Measurements
+from ..model.arrays import beside, module_of, on_host
 from ..model.coverage import Frame, elevation, field_radius, gaps, nearest_to_axis, widest_half_width
 from ..model.geometry import Geometry, pixel_rays, select_views
 from ..model.grid import Grid
@@ -135,17 +137,29 @@ def _dark(data: Measurements, views: np.ndarray, rows: np.ndarray, columns: np.n
     """A shadow must cover two neighbouring columns, which neither noise nor a dead pixel does."""
     width = data.counts.shape[2]
     inward = np.clip(columns + np.where(columns < width / 2, 1, -1), 0, width - 1)
-    passed = np.stack([_transmission(data, np.ix_(views, rows, chosen)) for chosen in (columns, inward)])
-    noise = np.quantile(passed, 0.999) - 1
-    return np.all(passed < 1 - np.clip(1.3 * noise, _LEAST_SHADOW, 0.9), axis=0)
+    chosen = [np.ix_(views, rows, some) for some in (columns, inward)]
+    xp = module_of(data.counts)
+    with beside(data.counts):
+        passed = xp.stack([_transmission(data, rays) for rays in chosen])
+        noise = _quantile(passed, 0.999) - 1
+        return on_host(xp.all(passed < 1 - float(np.clip(1.3 * noise, _LEAST_SHADOW, 0.9)), axis=0))
 
 
-def _transmission(data: Measurements, rays: tuple[np.ndarray, ...]) -> np.ndarray:
-    counts, blank, *masks = (
-        np.broadcast_to(a, data.counts.shape)[rays] for a in (data.counts, data.blank, *data.masks)
-    )
-    usable = np.logical_and.reduce([blank > 0, *(~mask for mask in masks)])
-    return np.divide(counts, blank, out=np.ones(counts.shape, np.float32), where=usable)
+def _quantile(values: Any, share: float) -> float:
+    """On a GPU by bisection, which needs no sorting."""
+    if isinstance(values, np.ndarray):
+        return float(np.quantile(values, share))
+    low, high = float(values.min()), float(values.max())
+    for _ in range(20):
+        middle = (low + high) / 2
+        low, high = (middle, high) if (values < middle).mean() < share else (low, middle)
+    return low
+
+
+def _transmission(data: Measurements, rays: tuple[np.ndarray, ...]) -> Any:
+    blank, *masks = (np.broadcast_to(a, data.counts.shape)[rays] for a in (data.blank, *data.masks))
+    xp, usable = module_of(data.counts), np.logical_and.reduce([blank > 0, *(~mask for mask in masks)])
+    return xp.where(xp.asarray(usable), data.counts[rays] / xp.asarray(np.where(usable, blank, 1)), 1)
 
 
 def _heights(geometry: Geometry, grid: Grid, rows: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -38,9 +38,10 @@ class Progress:
 def reconstruct(scan: Scan, grid: Grid | None = None, **options: Any) -> Result:
     """Minimizes the Poisson negative log-likelihood of `scan` plus `penalty` over volumes on `grid`.
 
-    What is left as None is chosen from the data, and recorded in the result's `settings`. Exactly `passes` run,
-    unless `tolerance` (an estimated RMS distance to the optimum, over the volume's RMS) is met first or `callback`
-    returns True. With a `checkpoint` file, the same call resumes. docs/api.md describes every argument.
+    What is left as None is chosen from the data, and recorded in the result's `settings`. The run ends when
+    the image has settled. If `passes` is given exactly those run, unless `tolerance` (an estimated RMS distance to the
+    optimum, over the volume's RMS) is met first or `callback` returns True. With a `checkpoint` file, the same call
+    resumes. docs/api.md describes every argument.
     """
     saved = None
     if options.get("checkpoint") is not None:
@@ -78,15 +79,13 @@ def plan_memory(scan: Scan, grid: Grid | None = None, **options: Any) -> MemoryP
 
 def _iterate(job: Job, run: Run, save: Callable[[Run], None] | None) -> str:
     options = job.options
-    most, tolerance = options.passes or 0, options.tolerance
 
     def status() -> str | None:
-        distance = run.history[-1].distance if run.history else None
-        if tolerance is not None and distance is not None and distance <= tolerance:
+        if (excess := _excess(job, run)) is not None and excess <= 1:
             return "converged"
-        if len(run.history) < most:
+        if len(run.history) < job.most_passes:
             return None
-        return "completed" if tolerance is None else "unconverged"
+        return "unconverged" if job.may_converge else "completed"
 
     deferral: AbstractContextManager[list[int]] = deferred_signals() if save else nullcontext([])
     with deferral as signals:
@@ -97,7 +96,7 @@ def _iterate(job: Job, run: Run, save: Callable[[Run], None] | None) -> str:
             due = record.passes % options.checkpoint_every == 0 or status() is not None
             if save and due:
                 save(run)
-            stop = options.callback is not None and _tell(options.callback, job, run, most, tolerance)
+            stop = options.callback is not None and _tell(options.callback, job, run)
             if stop or signals:
                 if save and not due:
                     save(run)
@@ -106,9 +105,17 @@ def _iterate(job: Job, run: Run, save: Callable[[Run], None] | None) -> str:
     return ending
 
 
-def _tell(callback: Any, job: Job, run: Run, most: int, tolerance: float | None) -> bool:
-    record = run.history[-1]
-    expected = most if tolerance is None else monitor.expected_passes(record.passes, record.distance, tolerance, most)
+def _excess(job: Job, run: Run) -> float | None:
+    """What the stopping rule measures, over its limit."""
+    if job.options.tolerance is None:
+        return run.unrest if job.open_ended else None
+    distance = run.history[-1].distance if run.history else None
+    return distance and distance / job.options.tolerance
+
+
+def _tell(callback: Any, job: Job, run: Run) -> bool:
+    record, most = run.history[-1], job.most_passes
+    expected = monitor.expected_passes(record.passes, _excess(job, run), most) if job.may_converge else most
     progress = Progress(record, most, expected, lambda: _in_kind(job, _cropped(job, run)))
     try:
         with job.system.backend.suspended():
@@ -119,7 +126,7 @@ def _tell(callback: Any, job: Job, run: Run, most: int, tolerance: float | None)
 
 
 def _cropped(job: Job, run: Run) -> np.ndarray:
-    return np.ascontiguousarray(run.backend.read_volume(run.optimizer.x)[job.extent.crop])
+    return job.extent.on_wanted_grid(run.backend.read_volume(run.optimizer.x))
 
 
 def _in_kind(job: Job, volume: np.ndarray) -> Any:

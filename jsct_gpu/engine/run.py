@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ..algorithms import monitor
 from ..algorithms.analytic import filtered_backprojection
 from ..algorithms.optimizer import Optimizer
 from ..algorithms.paper import AcceleratedDescent, SubsetDescent
@@ -17,6 +18,8 @@ from ..devices.backend import Array
 from ..model.options import Options
 from ..model.result import PassRecord
 from .extent import Extent
+
+_BRIGHTEST = 5.0  # times the typical attenuation: about that of aluminium in a bag
 
 
 def _optimizer_class(options: Options) -> type[Optimizer]:
@@ -38,6 +41,8 @@ class Run:
         self.changes: list[float] = []  # of the passes that were steps of the iteration
         self.sizes: list[float] = []  # the volume's RMS after each of those
         self._previous = self.backend.new_volume()
+        self._prepared, self._watching = False, bool(options.model_error)
+        self._visible_changes: list[float] = []
 
     def start_from(self, initial: float | np.ndarray) -> None:
         self._write(initial, self.optimizer.x)
@@ -51,14 +56,21 @@ class Run:
     def advance(self) -> PassRecord:
         optimizer, done = self.optimizer, len(self.history)
         last = self.history[-1] if done else PassRecord(0, 0.0, 0.0)
+        starting = optimizer.options.analytic_start and not done
+        if not starting and not self._prepared:
+            self.problem.soften()
+            optimizer.prepare()
+            self._prepared = True
         began = time.perf_counter()
         self._previous[...] = optimizer.x
-        if optimizer.options.analytic_start and not done:
+        if starting:
             filtered_backprojection(self.problem, optimizer.x, optimizer.fresh)
             stepped = False
         else:
             stepped = optimizer.run_pass(done - optimizer.options.analytic_start)
         sums = self._squares_within_crop()  # waits for the device
+        if stepped and self._watching:
+            self._visible_changes.append(self._visible_change())
         seconds = last.seconds + time.perf_counter() - began
 
         change, size = (math.sqrt(value / self._extent.wanted.size) for value in sums)
@@ -72,22 +84,29 @@ class Run:
         self.history.append(PassRecord(done + 1, seconds, change, objective, distance))
         return self.history[-1]
 
-    def _squares_within_crop(self) -> tuple[float, float]:
+    def _squares_within_crop(self, ceiling: float | None = None) -> tuple[float, float]:
         """Of the change and of the volume. Few rays see the padding, so it drifts long after the rest has settled."""
-        backend, x, spare = self.backend, self.optimizer.x, self._previous
-        if self._extent.grid == self._extent.wanted:
-            return backend.squares(x, spare)
-
-        def cropped_squares() -> float:
+        backend, x, spare = self.backend, self.optimizer.x, self.optimizer.fresh
+        if ceiling is None and not self._extent.is_padded:
+            return backend.squares(x, self._previous)
+        for volume, out in ((x, spare), (self._previous, self._previous)):
+            backend.xp.minimum(volume, math.inf if ceiling is None else ceiling, out=out)
             for axis, kept in enumerate(self._extent.crop):
                 for outside in (slice(kept.start), slice(kept.stop, None)):
-                    backend.shaped(spare)[(slice(None),) * axis + (outside,)] = 0
-            return backend.squares(spare, spare)[1]
+                    backend.shaped(out)[(slice(None),) * axis + (outside,)] = 0
+        sums = backend.squares(spare, self._previous)
+        spare.fill(0)
+        return sums
 
-        spare -= x
-        change = cropped_squares()
-        spare[...] = x
-        return change, cropped_squares()
+    def _visible_change(self) -> float:
+        """On a grey scale that shows all metal as white, and relative to the image there."""
+        change, size = self._squares_within_crop(_BRIGHTEST * self.problem.ray_model.typical.attenuation)
+        return math.sqrt(change / max(size, change)) if change else 0.0
+
+    @property
+    def unrest(self) -> float | None:
+        """1 or less once the image has stopped changing to the eye."""
+        return monitor.unrest(self._visible_changes, self.optimizer.pace)
 
     @property
     def blew_up(self) -> bool:
@@ -103,6 +122,7 @@ class Run:
             "history": list(map(asdict, self.history)),
             "changes": self.changes,
             "sizes": self.sizes,
+            "visible_changes": self._visible_changes,
         }
 
     def saved_volumes(self) -> Iterator[tuple[str, np.ndarray]]:
@@ -113,6 +133,7 @@ class Run:
     def restore_values(self, values: dict[str, Any]) -> None:
         self.history = [PassRecord(**record) for record in values["history"]]
         self.changes, self.sizes = values["changes"], values["sizes"]
+        self._visible_changes = values["visible_changes"]
         self.optimizer.restore_values(values)
 
     def restore_volume(self, name: str, values: np.ndarray) -> None:

@@ -22,8 +22,9 @@ def judge(job: Job, run: Run, status: str) -> tuple[str, str]:
         symptom = f"after {passes} passes the volume still swings widely"
         return "unconverged", f"{name} does not settle, and may diverge: {symptom}. {_cause(job)}"
     if status == "unconverged" and job.open_ended:
+        goal = "settled" if job.options.tolerance is None else "met the tolerance"
         faster = "" if name == "vr-js" else ", or use the algorithm vr-js"
-        return status, f"{name} has not met the tolerance in {passes} passes. Give more passes{faster}"
+        return status, f"{name} has not {goal} in {passes} passes. Give more passes{faster}"
     return status, ""
 
 

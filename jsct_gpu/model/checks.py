@@ -99,6 +99,11 @@ def host_array(name: str, value: Any) -> np.ndarray:
     return array
 
 
+def real_array(name: str, value: Any) -> Any:
+    """As `host_array`, but a CuPy array stays on its GPU."""
+    return value if cuda_index(value) is not None and value.dtype.kind in "buif" else host_array(name, value)
+
+
 def finite_array(name: str, value: Any) -> np.ndarray:
     array = host_array(name, value)
     if bad := array.size - np.count_nonzero(np.isfinite(array)):

@@ -228,11 +228,12 @@ def select_views(geometry: Geometry, views: slice | np.ndarray) -> Geometry:
 def pixel_rays(geometry: Geometry, rows: ArrayLike, columns: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
     """The positions of the given (fractional) pixels and their rays' directions, each (view, row, column, xyz).
 
-    For a cone beam the direction is the vector from the source to the pixel.
+    `rows` and `columns` are lists for all views, or have a list for each. For a cone beam the direction is
+    the vector from the source to the pixel.
     """
     source, center, column, row = (part[:, None, None, :] for part in triples(geometry))
-    up = (np.atleast_1d(rows) - (geometry.detector_shape[0] - 1) / 2)[:, None, None]
-    across = (np.atleast_1d(columns) - (geometry.detector_shape[1] - 1) / 2)[:, None]
+    up = (np.atleast_1d(rows) - (geometry.detector_shape[0] - 1) / 2)[..., None, None]
+    across = (np.atleast_1d(columns) - (geometry.detector_shape[1] - 1) / 2)[..., None, :, None]
     if (radius := geometry.detector_radius) is None:
         along_row = across * column
     else:

@@ -62,6 +62,22 @@ def _function(name: str, value: Any) -> Any:
     return value
 
 
+def _factor_or_auto(name: str, value: Any) -> float:
+    if isinstance(value, str) and value != "auto":
+        raise InputError(f"{name} is {value!r}; expected 'auto', or a number from 0 up")
+    factor = 1.0 if isinstance(value, str) else checks.non_negative(name, value)
+    if factor and not 1e-3 <= factor <= 1e3:
+        raise InputError(f"{name} is {factor:g}; expected 0, or a factor between 0.001 and 1000")
+    return factor
+
+
+def _number_or_text(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
 _from_zero = partial(checks.whole, minimum=0)
 
 
@@ -98,10 +114,26 @@ class Options:
         ),
         Kept.IN_RESULT,  # a checkpoint keeps the padding itself
     )
+    skip_air: bool | None = _option(
+        None,
+        checks.flag,
+        Flag("grid", "solve only in the box that the shadows allow (default: unless --model-error is 0)", parse=bool),
+    )
     # Its three fields are flags and settings of their own.
     penalty: Penalty | None = _option(None, partial(checks.instance, kind=Penalty), None)
     smoothing: float = _option(
         1.0, checks.non_negative, Flag("penalty", "above 1 is smoother, below 1 sharper", "FACTOR", float)
+    )
+    model_error: Any = _option(
+        None,
+        _factor_or_auto,
+        Flag(
+            "penalty",
+            "scales how far rays are distrusted for the coarseness of voxels: auto is 1, and 0 the plain likelihood "
+            "(default: auto, but 0 with --strength)",
+            "FACTOR",
+            _number_or_text,
+        ),
     )
     device: str = _option("auto", None, Flag("engine", "auto (default), cpu, cuda or cuda:N"))
     projector: Any = _option("auto", None, Flag("engine", "default: auto", choices=("auto", "astra", "native")))

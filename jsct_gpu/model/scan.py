@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 import os
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from . import checks
+from .arrays import beside, on_host
 from .errors import InputError
 from .geometry import Geometry
 from .screening.forms import check_line_integrals
@@ -39,21 +42,27 @@ class Scan:
         mask: ArrayLike | None = None,
         find_bad_rays: bool = True,
     ) -> None:
-        given = checks.host_array("counts", counts)
+        given = checks.real_array("counts", counts)
         _check_shape(given.shape, checks.instance("geometry", geometry, Geometry).shape)
-        checks.require_host_memory("the scan", 7 * given.size, _TO_FIT)
         with np.errstate(over="ignore"):
-            rays = _rays(np.array(given, dtype=np.float32, order="C"), 1 if _is_air(blank) else blank, mask)
+            rays = _rays(_own_copy(given), 1 if _is_air(blank) else blank, mask)
         if _is_air(blank):
             rays.origin = ""
         self._take(_screened(rays, geometry, find_bad_rays, _is_air(blank)), geometry, checks.cuda_index(counts))
 
     def _take(self, rays: Rays, geometry: Geometry, cuda_index: int | None) -> None:
-        self.counts, self.blank, self.mask, self.geometry = rays.counts, rays.blank, rays.mask, geometry
+        self._counts, self.blank, self.mask, self.geometry = rays.counts, rays.blank, rays.mask, geometry
         self._cuda_index = cuda_index
-        for array in (self.counts, self.blank, self.mask):
-            if array is not None:
+        for array in (self._counts, self.blank, self.mask):
+            if isinstance(array, np.ndarray):
                 array.flags.writeable = False
+
+    @cached_property
+    def counts(self) -> np.ndarray:
+        """Made on first use if they came as integers or on a GPU. A reconstruction does not need it."""
+        counts = np.asarray(on_host(self._counts), np.float32)
+        counts.flags.writeable = False
+        return counts
 
     @classmethod
     def from_line_integrals(
@@ -95,6 +104,15 @@ def scan_without_copies(rays: Rays, geometry: Geometry, cuda_index: int | None =
     scan = Scan.__new__(Scan)
     scan._take(rays, geometry, cuda_index)
     return scan
+
+
+def _own_copy(counts: Any) -> Any:
+    """On the same device. Small integers stay as they are, since fewer bytes reach a GPU sooner."""
+    small = counts.dtype.kind in "iu" and counts.itemsize <= 4
+    if checks.cuda_index(counts) is None:
+        checks.require_host_memory("the scan", 7 * counts.size, _TO_FIT)
+    with beside(counts):
+        return counts.astype(counts.dtype.newbyteorder("=") if small else np.float32, order="C")
 
 
 def _is_air(blank: object) -> bool:

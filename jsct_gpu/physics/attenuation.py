@@ -1,42 +1,48 @@
-"""Line integrals from counts, and what a sample of them says about the object as a whole."""
+"""What a sample of the rays says about the object as a whole."""
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from ..devices.rays import Measurements
+from ..model.arrays import module_of
 from ..model.coverage import resolution
 from ..model.geometry import Geometry
 from ..model.sampling import evenly
 
-_SAMPLED_RAYS = 1 << 21
-_DARKEST = 1e-5  # transmission; keeps the logarithm of a starved ray finite, at any dose
+DARKEST = 1e-5  # transmission; keeps the logarithm of a starved ray finite, at any dose
 
 
 @dataclass(frozen=True)
 class Typical:
     """The object as a whole."""
 
-    counts: float  # of a ray through it
+    incident: float  # the mean blank
+    depth: float  # the mean line integral through its mass
     attenuation: float  # in 1/mm
+    darkest: float  # the least transmission that was believed
+
+    def counts(self, temper: float) -> float:
+        """Of a ray through it."""
+        return self.incident * math.exp(-temper * self.depth)
 
 
-def line_integrals(counts: np.ndarray, blank: np.ndarray) -> np.ndarray:
-    """-log(counts / blank), and 0 on rays that are left out."""
-    transmission = np.divide(counts, blank, out=np.ones(counts.shape, np.float32), where=blank > 0)
-    return -np.log(np.maximum(transmission, _DARKEST, out=transmission))
+def sampled_views(geometry: Geometry, rays: int = 1 << 21) -> np.ndarray:
+    return evenly(geometry.views, max(rays // math.prod(geometry.detector_shape), 8))
 
 
-def typical_values(data: Measurements, geometry: Geometry) -> Typical:
-    views = evenly(geometry.views, max(_SAMPLED_RAYS // math.prod(geometry.detector_shape), 8))
-    counts, blank = data.read(views)
-    p = line_integrals(counts, blank).astype(np.float64)
+def typical_values(counts: Any, blank: np.ndarray, geometry: Geometry, darkest: float) -> Typical:
+    """From a sample of views, whose transmissions count as no less than `darkest`."""
+    xp = module_of(counts)
+    passed = xp.where(xp.asarray(blank > 0), counts.astype(np.float32) / xp.asarray(np.where(blank > 0, blank, 1)), 1)
+    p = -xp.log(xp.maximum(passed, darkest)).astype(np.float64)
     # Products of neighbours, in place of squares, keep the noise out.
-    areas, squares = p.sum(axis=2), (p[..., 1:] * p[..., :-1]).sum(axis=2)
-    width, incident = resolution(geometry)[1], float(blank[blank > 0].mean() if blank.any() else data.blank.max())
-    if areas.sum() <= 0 or squares.sum() <= 0:
-        return Typical(incident, 1e-3 / (width * geometry.detector_shape[1]))  # air
-    depth = min(squares.sum() / areas.sum(), -math.log(_DARKEST))  # the mean line integral through the object's mass
-    breadth = max(width * float(np.sum(areas**2) / areas.sum()) / depth, width)
-    return Typical(incident * math.exp(-depth), float(depth / breadth))
+    areas, squares = p.sum(axis=2), float((p[..., 1:] * p[..., :-1]).sum())
+    area = float(areas.sum())
+    width, incident = resolution(geometry)[1], float(blank[blank > 0].mean())
+    if area <= 0 or squares <= 0:
+        return Typical(incident, 0.0, 1e-3 / (width * geometry.detector_shape[1]), darkest)  # air
+    depth = min(squares / area, -math.log(darkest))
+    breadth = max(width * float((areas**2).sum()) / area / depth, width)
+    return Typical(incident, depth, depth / breadth, darkest)

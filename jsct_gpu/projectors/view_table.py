@@ -24,7 +24,8 @@ TO_COLUMN, TO_ROW, TO_DEPTH = 18, 21, 24  # from a position, less POINT, to homo
 TABLE_WIDTH = 27
 
 MAX_HELD_ERROR = 0.1  # voxels
-_NARROWEST_HELD = 96  # voxels; a narrower grid is fast anyway, and more of it lies on edges, where holding shows
+LONGEST_HOLD = 8  # slices
+NARROWEST_HELD = 96  # voxels; a narrower grid is fast anyway, and more of it lies on edges, where holding shows
 TIE_BREAK = 1.0001  # keeps the change of dominant axis off 45 degrees, where rounding would decide it
 
 
@@ -64,7 +65,7 @@ def view_table(geometry: Geometry, grid: Grid) -> ViewTable:
     values[:, TO_DEPTH:] *= values[:, SPREAD, None]
 
     climb, low, high = _extremes(geometry, grid)
-    allowed = MAX_HELD_ERROR if max(grid.shape[1:]) >= _NARROWEST_HELD else 1e-6
+    allowed = MAX_HELD_ERROR if max(grid.shape[1:]) >= NARROWEST_HELD else 1e-6
     values[:, HOLD] = np.select([climb * (n - 1) / 2 <= allowed for n in (8, 4, 2)], [8, 4, 2], 1)
     sideways = np.abs(values[:, ROW : ROW + 2]).max(axis=1) * geometry.detector_shape[0]
     level = climb < 0.9

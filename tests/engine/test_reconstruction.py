@@ -45,7 +45,7 @@ def test_a_callback_stops_the_run():
 def test_the_recorded_settings_repeat_the_run():
     first = run(seed=5)
     penalty = jsct.Penalty(*(first.settings[name] for name in ("strength", "delta", "neighbors")))
-    again = run(penalty=penalty, subsets=first.settings["subsets"], seed=first.settings["seed"])
+    again = run(penalty=penalty, **{name: first.settings[name] for name in ("subsets", "seed", "model_error")})
     np.testing.assert_array_equal(again.volume, first.volume)
     assert distance(run(seed=6).volume, first.volume) > 1e-3
 
@@ -81,10 +81,13 @@ def test_rays_that_are_left_out_have_no_effect(device, algorithm):
 
 def test_osa_js_says_when_it_diverges(tiny_bag):
     with pytest.raises(jsct.DivergenceError, match="unstable with many subsets, here 64") as caught:
-        run(tiny_bag.scan, tiny_bag.grid, algorithm="osa-js", subsets=64, passes=20)
+        run(tiny_bag.scan, tiny_bag.grid, algorithm="osa-js", model_error=0, subsets=64, passes=20)
     assert caught.value.result.status == "diverged"
     with pytest.warns(jsct.JsctWarning, match="may diverge"):
-        assert run(tiny_bag.scan, tiny_bag.grid, algorithm="osa-js", subsets=64, passes=5).status == "unconverged"
+        assert (
+            run(tiny_bag.scan, tiny_bag.grid, algorithm="osa-js", model_error=0, subsets=64, passes=5).status
+            == "unconverged"
+        )
 
 
 def test_an_operator_that_turns_to_nan_is_reported(device):

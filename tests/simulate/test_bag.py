@@ -1,9 +1,10 @@
 import numpy as np
 import pytest
 
-from jsct_gpu import Grid, InputError
+from jsct_gpu import Geometry, Grid, InputError
 from jsct_gpu.model.coverage import field_radius, gaps, resolution, view_angles, view_heights
-from jsct_gpu.simulate import line_integrals, pack_bag, preset_geometry, preset_grid, rasterize, simulate_bag
+from jsct_gpu.simulate import Box, line_integrals, pack_bag, preset_geometry, preset_grid, rasterize, simulate_bag
+from jsct_gpu.simulate.aperture import averaged_line_integrals
 
 
 def test_the_seed_sets_the_contents_and_the_noise():
@@ -74,8 +75,33 @@ def test_view_fraction_thins_the_directions(scanner, directions):
 
 @pytest.mark.parametrize(
     ("name", "value"),
-    [("preset", "huge"), ("scanner", "x"), ("photons", 0), ("photons", 1e30), ("metal", 1e9), ("seed", -1)],
+    [
+        ("preset", "huge"),
+        ("scanner", "x"),
+        ("photons", 0),
+        ("photons", 1e30),
+        ("metal", 1e9),
+        ("seed", -1),
+        ("aperture", 0),
+        ("focal_spot", 1.0),
+    ],
 )
 def test_bad_arguments_are_named(name, value):
     with pytest.raises(InputError, match=name):
         simulate_bag(**{"preset": "tiny", name: value})
+
+
+def test_an_aperture_averages_the_intensities_of_a_finer_detector():
+    options = {"photons": 1e12, "view_fraction": 0.1}
+    bag, geometry = simulate_bag("tiny", aperture=3, **options), preset_geometry("tiny", view_fraction=0.1)
+    fine = Geometry.from_vectors(geometry.vectors / np.repeat([1, 3], 6), (12, 270), geometry.detector_radius)
+    passed = np.exp(-line_integrals(pack_bag(bag.grid), fine)).reshape(-1, 4, 3, 90, 3).mean(axis=(2, 4))
+    np.testing.assert_allclose(bag.scan.counts / 1e12, passed, rtol=2e-3)
+
+
+def test_a_focal_spot_blurs_an_edge_by_its_shadow():
+    geometry = Geometry.circular(
+        angles_deg=[0], source_to_axis=100, source_to_detector=300, detector_shape=(1, 201), pixel_size=0.1
+    )
+    passed = np.exp(-averaged_line_integrals([Box((0, 0, 50), (100, 0.01, 100), 1e4)], geometry, 16, 3.0))[0, 0]
+    np.testing.assert_allclose(passed, np.clip(0.5 - (np.arange(201) - 100) * 0.1 / 6, 0, 1), atol=0.05)

@@ -1,6 +1,5 @@
 """The CPU backend. Its volumes are (y, x, z), so that the rows of a detector column fill the vector lanes."""
 
-import math
 from contextlib import AbstractContextManager, nullcontext
 from functools import lru_cache, partial
 from typing import Any
@@ -9,20 +8,20 @@ import numpy as np
 
 from ...model.checks import free_host_bytes, host_array, on_cuda
 from ...model.grid import Grid
-from ..backend import Array, Backend, MomentumVolumes, Prior, RayBlock, Solver, TableUse
+from ..backend import Array, Backend, MomentumVolumes, Prior, Solver
 from . import voxels
+from .rays import CpuRayWork
 from .runtime import kernel, run_ranges
-from .simd import WIDE, WIDTH, exp_and_expm1, load, store, transpose
+from .simd import WIDE, WIDTH, load, store, transpose
 from .solvers import PAIR
 
 _NOTHING = np.zeros(0, np.float32)
 _SUM_STEP = 1 << 13  # fixed, so that sums round the same on any number of threads
 _CACHE_LINE = 64
-_SUBTRACT, _STORE, _SWAP = int(TableUse.SUBTRACT), int(TableUse.STORE), int(TableUse.SWAP)
 _stencil = lru_cache(maxsize=8)(voxels.stencil)
 
 
-class CpuBackend(Backend):
+class CpuBackend(CpuRayWork):
     name = "cpu"
     xp = np
 
@@ -78,18 +77,6 @@ class CpuBackend(Backend):
     def download(self, values: Array) -> np.ndarray:
         return values
 
-    def residuals(self, rays: Array, block: RayBlock, use: TableUse) -> None:
-        table = rays if block.table is None else block.table
-        arrays = [array.reshape(len(array), -1) for array in (rays, block.counts, block.blank, table)]
-        run_ranges(partial(_residuals, *arrays, int(use)), len(rays), work=rays.size)
-
-    def weigh(self, rays: Array, block: RayBlock, least: float, *, as_residuals: bool) -> None:
-        weights, measured = np.maximum(block.counts, np.float32(least)), block.blank > 0
-        if as_residuals:
-            np.subtract(np.log(np.where(measured, block.blank, 1) / weights), rays, out=rays)
-        weights *= measured
-        rays *= weights
-
     def jensen_step(
         self, x: Array, out: Array, b: Array, total: Array | None, fresh: Array, z: float, prior: Prior, solver: Solver
     ) -> None:
@@ -113,11 +100,6 @@ class CpuBackend(Backend):
 
     def add_roughness_product(self, x: Array, out: Array, scale: float, neighbors: int) -> None:
         self._over_voxels(partial(voxels.add_roughness_product, x, out, scale), Prior(1.0, 1.0, neighbors))
-
-    def add_data_term(self, integrals: Array, block: RayBlock, sums: Array) -> None:
-        arrays = [array.reshape(len(array), -1) for array in (integrals, block.counts, block.blank)]
-        step = -(-_SUM_STEP * WIDTH // arrays[0].shape[1])
-        sums[0] += sum(run_ranges(partial(_data_term, *arrays), len(integrals), work=8 * integrals.size, step=step))
 
     def add_penalty(self, x: Array, prior: Prior, sums: Array) -> None:
         sums[0] += sum(self._over_voxels(partial(voxels.penalty_sum, x, prior.delta), prior, _SUM_STEP))
@@ -162,33 +144,3 @@ def _transpose_strips(source: np.ndarray, target: np.ndarray, tile: np.ndarray, 
                 for i in range(r, min(r + WIDTH, rows)):
                     for j in range(c, min(c + WIDTH, columns)):
                         target[j, i] = source[i, j]
-
-
-@kernel
-def _residuals(rays: Any, counts: Any, blank: Any, table: Any, use: int, start: int, stop: int) -> None:
-    size = rays.shape[1]
-    for v in range(start, stop):
-        line, measured, incident, last = rays[v], counts[v], blank[v % len(blank)], table[v]
-        for i in range(0, size - WIDTH + 1, WIDTH):
-            store(line, i, load(incident, i) * exp_and_expm1(-load(line, i))[0] - load(measured, i))
-        for i in range(size - size % WIDTH, size):
-            line[i] = incident[i] * math.exp(min(-line[i], 80.0)) - measured[i]
-        if use == _SUBTRACT:
-            for i in range(size):
-                line[i] -= last[i]
-        elif use == _STORE:
-            for i in range(size):
-                last[i] = line[i]
-        elif use == _SWAP:
-            for i in range(size):
-                line[i], last[i] = line[i] - last[i], line[i]
-
-
-@kernel
-def _data_term(integrals: Any, counts: Any, blank: Any, start: int, stop: int) -> float:
-    total = 0.0
-    for v in range(start, stop):
-        for i in range(integrals.shape[1]):
-            line = np.float64(integrals[v, i])
-            total += counts[v, i] * line + blank[v % len(blank), i] * math.exp(-line)
-    return total

@@ -144,6 +144,10 @@ def _exponent(builder: Any, value: Any) -> Any:
     return builder.sitofp(builder.sub(biased, _filled(value, 127)), value.type)
 
 
+def _bits(builder: Any, value: Any, mask: int) -> Any:
+    return builder.and_(builder.bitcast(value, _filled(value, 0).type), _filled(value, mask))
+
+
 def _any(builder: Any, mask: Any) -> Any:
     bits = ir.IntType(mask.type.count)
     return builder.icmp_unsigned("!=", builder.bitcast(mask, bits), bits(0))
@@ -166,6 +170,8 @@ sqrt = _operation(_Vector, 1, lambda b, x: _llvm(b, "sqrt", x))
 any_lane = _operation(types.boolean, 1, _any)
 lowest = _operation(types.float32, 1, lambda b, v: _fold(b, v, lambda x, y: _pick(b, "<", x, y)))
 highest = _operation(types.float32, 1, lambda b, v: _fold(b, v, lambda x, y: _pick(b, ">", x, y)))
+low_byte = _operation(_Vector, 1, lambda b, x: b.sitofp(_bits(b, x, 0xFF), x.type))
+without_low_byte = _operation(_Vector, 1, lambda b, x: b.bitcast(_bits(b, x, ~0xFF), x.type))
 _two_to_the = _operation(_Vector, 1, _power_of_two)
 _binary_exponent = _operation(_Vector, 1, _exponent)
 

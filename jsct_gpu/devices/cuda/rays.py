@@ -1,17 +1,22 @@
 """The CUDA backend's work on rays, a thread for each."""
 
 from abc import abstractmethod
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from ..backend import Array, Backend, RayBlock, TableUse
-from .kernels import address, kernel, launch_over
+from ...model.arrays import on_host
+from ...model.checks import cuda_index
+from ..backend import Array, Backend, RayBlock, TableUse, Weighing
+from ..likelihood import RampFilter, Softening
+from .kernels import THREADS, address, kernel, launch_over
 
 _RAY_DATA = np.dtype(
-    [("counts", np.uintp), ("blank", np.uintp), ("table", np.uintp), ("blank_stride", np.int64), ("use", np.int32)],
-    align=True,
+    [("arrays", np.uintp, 3), ("blank_stride", np.int64), ("use", np.int32), ("likelihood", np.float32, 3)], align=True
 )
+_WARP = 32
+_FILTERED_COLUMNS = 5 * THREADS  # by a block of kernels/ramp.cu
 
 
 def ray_data(block: RayBlock | None = None, use: TableUse = TableUse.NONE) -> np.ndarray:
@@ -19,21 +24,56 @@ def ray_data(block: RayBlock | None = None, use: TableUse = TableUse.NONE) -> np
     if block is None:
         return np.zeros(1, _RAY_DATA)
     stride = 0 if len(block.blank) == 1 else block.blank.size // len(block.blank)
-    return np.array([(*map(address, block), stride, int(use))], _RAY_DATA)
+    arrays = [address(array) for array in (block.counts, block.blank, block.table)]
+    return np.array([(arrays, stride, int(use), block.likelihood)], _RAY_DATA)
+
+
+def _sizes(rays: Array) -> tuple[np.int64, np.int64]:
+    """The number of rays, and of those in a view."""
+    return np.int64(rays.size), np.int64(rays.size // len(rays))
 
 
 class CudaRayWork(Backend):
     @abstractmethod
     def _reduce(self, function: Any, arguments: tuple, results: Array) -> None: ...
 
-    def residuals(self, rays: Array, block: RayBlock, use: TableUse) -> None:
-        sizes = np.int64(rays.size), np.int64(rays.size // len(rays))
-        launch_over(rays.size, kernel("rays", "residuals"), rays, *sizes, ray_data(block, use))
+    def put_counts(self, counts: Any, target: Array) -> None:
+        if cuda_index(counts) != target.device.id:
+            arriving = target if counts.dtype == target.dtype else self.xp.empty(counts.shape, counts.dtype)
+            self.upload(on_host(counts), arriving)
+            counts = arriving
+        if counts is not target:
+            target[...] = counts
 
-    def weigh(self, rays: Array, block: RayBlock, least: float, *, as_residuals: bool) -> None:
-        sizes, terms = (np.int64(rays.size), np.int64(rays[0].size)), (np.float32(least), np.int32(as_residuals))
-        launch_over(rays.size, kernel("rays", "weigh"), rays, *sizes, ray_data(block), *terms)
+    def residuals(self, rays: Array, block: RayBlock, use: TableUse) -> None:
+        launch_over(rays.size, kernel("rays", "residuals"), rays, *_sizes(rays), ray_data(block, use))
+
+    def weigh(self, rays: Array, block: RayBlock, least: float, weighing: Weighing) -> None:
+        terms = np.float32(least), np.int32(weighing)
+        launch_over(rays.size, kernel("rays", "weigh"), rays, *_sizes(rays), ray_data(block), *terms)
+
+    def soften(self, block: RayBlock, softening: Softening, spare_rays: Array) -> None:
+        size, across = spare_rays.size, len(softening.across_columns)
+        weights = self.take(np.concatenate([softening.across_columns, softening.across_rows, [0]]))
+        shared = spare_rays, np.int64(size), *map(np.int32, spare_rays.shape[1:]), ray_data(block)
+        first = weights, np.int32(across), np.float32(softening.floor)
+        launch_over(size, kernel("soften", "blur_columns"), *shared, *first)
+        numbers = softening.floor**block.likelihood.temper, softening.doubt_slope, softening.most_doubt
+        second = weights[across:], np.int32(len(softening.across_rows)), *map(np.float32, numbers), block.counts
+        launch_over(size, kernel("soften", "blur_rows"), *shared, *second)
+
+    def ramp_filter(self, ramp: RampFilter) -> Callable[[RayBlock, np.ndarray, Array], None]:
+        table = self.take(np.concatenate([ramp.taps, ramp.before, ramp.after]))
+
+        def filter_rows(block: RayBlock, cosines: np.ndarray, rays: Array) -> None:
+            (views, rows, columns), data = rays.shape, ray_data(block)
+            least = self.xp.empty(views, np.float32)
+            kernel("ramp", "least_counts")((views,), (_WARP,), (least, _sizes(rays)[1], data))
+            arguments = rays, np.int32(rows), np.int32(columns), data, table, self.take(cosines), least
+            blocks = views * rows, -(-columns // _FILTERED_COLUMNS)
+            kernel("ramp", "ramp_filter")(blocks, (THREADS,), (*arguments, np.float32(ramp.darkest)))
+
+        return filter_rows
 
     def add_data_term(self, integrals: Array, block: RayBlock, sums: Array) -> None:
-        sizes = np.int64(integrals.size), np.int64(block.blank.size)
-        self._reduce(kernel("rays", "data_term"), (integrals, block.counts, block.blank, *sizes), sums)
+        self._reduce(kernel("rays", "data_term"), (integrals, *_sizes(integrals), ray_data(block)), sums)

@@ -7,6 +7,7 @@ from typing import Any
 import cupy
 import numpy as np
 
+from ...model.arrays import on_host
 from ..backend import RayBlock, TableUse
 from ..rays import Measurements, RayStore
 
@@ -24,14 +25,15 @@ class StreamedRays(RayStore):
         arrays = [np.split(_pinned_zeros(data.counts.shape), ends) if w else [None] * len(blocks) for w in wanted]
         self._host = [RayBlock(*parts) for parts in zip(*arrays, strict=True)]
         for views, block in zip(blocks, self._host, strict=True):
-            block.counts[...], blank = data.read(views)
+            counts, blank = data.read(views)
+            block.counts[...] = on_host(counts)
             if data.blank_varies:
                 block.blank[...] = blank
         self._shared_blank = None if data.blank_varies else cupy.asarray(blank, blocking=True)
         shape = (max(map(len, blocks)), *data.counts.shape[1:])
         self._slots = [[cupy.empty(shape, np.float32) if w else None for w in wanted] for _ in range(_SLOTS)]
 
-    def visit(self, order: Sequence[int], use: TableUse) -> Iterator[RayBlock]:
+    def visit(self, order: Sequence[int], use: TableUse, *, rewriting: bool = False) -> Iterator[RayBlock]:
         runs = [(index, len(list(repeats))) for index, repeats in groupby(order)]
         compute = cupy.cuda.get_current_stream()
         self._copies.wait_event(compute.record(self._used[0]))
@@ -45,6 +47,8 @@ class StreamedRays(RayStore):
             self._copies.wait_event(compute.record(self._used[slot]))
             if use & TableUse.STORE:
                 self._copy(self._host[index].table, block.table, to_device=False)
+            if rewriting:
+                self._copy(self._host[index].counts, block.counts, to_device=False)
         compute.wait_event(self._copies.record(self._loaded[0]))
 
     def read_table(self, block: int) -> np.ndarray:

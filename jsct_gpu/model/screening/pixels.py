@@ -8,6 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ..arrays import gathered
 from ..errors import warn
 from ..sampling import evenly
 from .sample import Patches, Sample, median, quantile
@@ -66,7 +67,9 @@ def blocked_views(patches: Patches, sample: Sample, order: np.ndarray, counts: n
     )
     beam = quantile(sample.blank, 0.5)
     for view, level in zip(order[dark[0]], beside[dark], strict=True):
-        blocked[view] = not quantile(counts[view], 0.75) > 2 * _DARKER * level * beam  # the other rows are dark too
+        blocked[view] = (
+            not quantile(gathered(counts, view), 0.75) > 2 * _DARKER * level * beam
+        )  # the other rows are dark too
     return blocked
 
 

@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ..arrays import gathered
 from ..coverage import view_angles, view_heights
 from ..detector import axis_column
 from ..geometry import Geometry, select_views
@@ -109,7 +110,7 @@ def search(
     least, most = sweeps.extremes(counts, blocked, unreadable)
     if len(views := np.flatnonzero(~blocked)) >= pixels.LEAST_VIEWS:
         views = views[evenly(len(views), 9)]
-        frames = counts[views]
+        frames = gathered(counts, views)
         if left_out.mask is not None and len(left_out.mask) > 1:
             frames = np.where(left_out.mask[views], np.nan, frames)
         faulty = pixels.faulty_pixels(frames, most, blank[0], sample, lambda: axis_of_shadows(geometry))
@@ -121,7 +122,7 @@ def search(
     def hit(views: slice, found: np.ndarray) -> None:
         if left_out.mask is not None:
             found &= ~sweeps.part(left_out.mask, views)
-        left_out.add_rays(HITS, views, hits_among(counts[views], found))
+        left_out.add_rays(HITS, views, hits_among(gathered(counts, views), found))
 
     suspects = np.maximum(most, -least) > limit(blank.min(axis=0))
     if left_out.mask is not None and len(left_out.mask) == 1:

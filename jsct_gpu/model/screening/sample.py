@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ..arrays import gathered
 from ..sampling import evenly
 
 _MEDIAN_OF_A_SQUARE = 0.455  # of a standard normal value
@@ -13,12 +14,13 @@ _MEDIAN_OF_A_SQUARE = 0.455  # of a standard normal value
 class Sample:
     """Whole rows from some views, as float64. `counts` is NaN where a ray is left out."""
 
-    def __init__(self, counts: np.ndarray, blank: np.ndarray, mask: np.ndarray | None, rays: int = 1 << 15) -> None:
+    def __init__(self, counts: Any, blank: np.ndarray, mask: np.ndarray | None, rays: int = 1 << 15) -> None:
         many = rays > 1 << 16
         self.views = views = evenly(len(counts), 64 if many else 32)
         self.rows = evenly(counts.shape[1], max(rays // (len(views) * counts.shape[2]), 1 if many else 3))
-        arrays = (counts, blank, False if mask is None else mask)
-        values, blank, unused = (np.broadcast_to(array, counts.shape)[np.ix_(views, self.rows)] for array in arrays)
+        chosen = np.ix_(views, self.rows)
+        values = gathered(counts, chosen)
+        blank, unused = (np.broadcast_to(a, counts.shape)[chosen] for a in (blank, False if mask is None else mask))
         self.blank = blank.astype(np.float64)
         usable = ~unused & np.isfinite(values) & np.isfinite(blank) & (blank > 0)
         self.counts = np.where(usable, values.astype(np.float64), np.nan)
@@ -68,7 +70,7 @@ class Patches:
 
     _PLACES, _ROWS, _MOST_RAYS = 8, 3, 1 << 22
 
-    def __init__(self, counts: np.ndarray, blank: np.ndarray, mask: np.ndarray | None) -> None:
+    def __init__(self, counts: Any, blank: np.ndarray, mask: np.ndarray | None) -> None:
         views, rows, columns = counts.shape
         width = int(np.clip(min(columns // 48, self._MOST_RAYS // (views * 48)), 1, 32))
         starts = evenly(max(columns - 2 * width + 1, 1), self._PLACES)
@@ -79,7 +81,8 @@ class Patches:
         chosen = evenly(rows, self._ROWS) if views < 100 * rows or views < 4000 else np.array([rows // 2])
         for index, row in enumerate(chosen):
             for place, start in np.ndenumerate(halves):
-                values, beam, unused = (_cut(array, row, start, width) for array in (counts, blank, mask))
+                values = gathered(counts, np.s_[:, row, start : start + width])
+                beam, unused = (_cut(array, row, start, width) for array in (blank, mask))
                 total = np.einsum("vk->v", values)
                 if unused is not None or not np.isfinite(total).all():
                     used = np.isfinite(values) & (True if unused is None else ~unused)

@@ -3,11 +3,12 @@
 import logging
 import math
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
 from .. import checks
+from ..arrays import beside, gathered
 from ..errors import InputError, warn
 from ..geometry import Geometry, triples
 from ..sampling import evenly
@@ -23,9 +24,9 @@ _TO_AIR = "--blank air (blank='air')"
 
 @dataclass
 class Rays:
-    """Float32 arrays that `screen` may change. `blank` and `mask` have three axes, and broadcast to `counts`."""
+    """Arrays that `screen` may change. `blank` and `mask` have three axes, and broadcast to `counts`."""
 
-    counts: np.ndarray
+    counts: Any  # float32 or integers, on the host or a GPU
     blank: np.ndarray
     mask: np.ndarray | None
     origin: str = "as given"  # of the blank; empty if it is not known
@@ -43,7 +44,7 @@ def screen(
     name: str = "the scan",
 ) -> None:
     """The blank can `follow` air that drifts away from it, or `match` the air in any case."""
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"), beside(given.counts):
         counts, blank = given.counts, given.blank
         left_out = rays.LeftOut(counts.shape, given.mask)
         if (unlit := ~(np.isfinite(blank) & (blank > 0))).all():
@@ -51,7 +52,7 @@ def screen(
         blank[unlit] = 0
         left_out.add("of pixels whose blank (flat less dark) is not above 0", unlit)
         if given.form == "readings":
-            readings = counts[evenly(len(counts), 9)]
+            readings = gathered(counts, evenly(len(counts), 9))
             marked = pixels.marked_pixels(readings, blank[0] if given.origin else None)
             if bad_rays == "leave out":
                 left_out.add(f"of pixels that are marked as gaps ({rays.places(marked)})", marked[None])

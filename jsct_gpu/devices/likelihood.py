@@ -1,0 +1,52 @@
+"""What the kernels over rays need to know of the likelihood. docs/method.md derives it; kernels/beer.cuh repeats it.
+
+A ray with counts d, expected counts q and a model variance v has the residual
+
+    (q - d) / (1 + v (SHARE q + (1 - SHARE) d))
+
+which for v = 0 is the paper's. Each ray has a v of its own, and the device has no room for another array. So once the
+counts are softened, the lowest byte of each float32 holds that ray's doubt n, for v = variance (1 + (n / DOUBTS)^2).
+The other bits keep the count to 2e-5.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+SHARE = 0.15
+DOUBTS = 32
+DOUBT_BITS = 0xFF
+
+
+class Likelihood(NamedTuple):
+    variance: float = 0.0  # of the model on a ray with no doubt, over that of one count; 0 for the paper's likelihood
+    photon: float = 0.0  # in counts
+    temper: float = 1.0  # q = blank * exp(-temper * l), and the softened counts match that
+
+    def steepest(self, brightest: float) -> float:
+        """A bound on any ray's curvature, given the largest blank."""
+        if not self.variance:
+            return brightest
+        return self.temper * min(brightest, 1 / (4 * self.variance * SHARE * (1 - SHARE)))
+
+
+PLAIN = Likelihood()
+
+
+class Softening(NamedTuple):
+    """How counts are blurred to what voxels can represent, and where rays earn doubt."""
+
+    across_rows: np.ndarray  # the weights of the neighbours 1, 2, ... rows away on each side
+    across_columns: np.ndarray
+    floor: float  # added to transmissions, so that starved rays are averaged as counts and others as logarithms
+    doubt_slope: float  # for a unit step of the line integral to a neighbouring row
+    most_doubt: float
+
+
+class RampFilter(NamedTuple):
+    """A row's line integrals p, times `cosines`, become `taps * p + p[0] * before + p[-1] * after`."""
+
+    taps: np.ndarray  # for the distances 0 to columns - 1
+    before: np.ndarray
+    after: np.ndarray
+    darkest: float  # transmission

@@ -1,0 +1,117 @@
+"""How far voxels can explain a scan's rays, and so how far each ray is trusted. docs/method.md has the reasons."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..devices.likelihood import PLAIN, Likelihood, Softening
+from ..devices.rays import Measurements
+from ..model.arrays import beside, module_of
+from ..model.coverage import resolution
+from ..model.geometry import Geometry, pixel_rays, select_views
+from ..model.grid import Grid
+from ..model.sampling import evenly
+from ..model.screening.sample import Sample
+from .attenuation import DARKEST, Typical, sampled_views, typical_values
+
+_ERROR = 1.7  # of a ray's line integral, in that of one typical voxel
+_LEAST_ERROR = (
+    0.014  # of a typical line integral; finer voxels do not cure the detector's gains or the beam's hardening
+)
+_DOUBT_SLOPE, _MOST_DOUBT = 0.12, 1.45  # the further error where rows differ: of their step, and in units of the first
+_NOISE_SHARE = 0.75  # of a typical ray's noise. No ray is trusted more: bright ones would drown out the rest
+_FLOOR_PHOTONS = 1
+_BLUR = 1.2  # of the variance that interpolating between voxels adds
+_DEEPEST, _TEMPERED = 6.0, 2.5  # typical line integrals: past the first, a scan is tempered to the second
+_MOST_PHOTONS = 1e9  # through air; a scan with no noise is taken to have these
+_SAMPLED_RAYS = 1 << 19
+
+
+@dataclass(frozen=True)
+class RayModel:
+    """The likelihood of one job. `softening` is None for the paper's."""
+
+    typical: Typical
+    photon: float  # in counts: their variance over their mean
+    likelihood: Likelihood = PLAIN
+    softening: Softening | None = None
+    typical_error: float = 0.0  # of a typical ray's line integral: the model's error and the noise together
+
+    @property
+    def typical_weight(self) -> float:
+        """The likelihood's curvature on a typical ray."""
+        counts = self.typical.counts(self.likelihood.temper)
+        return self.likelihood.temper * counts / (1 + self.likelihood.variance * counts)
+
+
+def choose_ray_model(
+    data: Measurements, geometry: Geometry, grid: Grid, factor: float, *, interpolates: bool
+) -> RayModel:
+    """`factor` scales the model's error. `interpolates` says that the projector is Joseph's."""
+    sample = Sample(data.counts, data.blank, data.masks[0] if data.masks else None)
+    photon = max(sample.gain, float(data.blank.max()) / _MOST_PHOTONS)
+    with beside(data.counts):
+        counts, blank = data.read(sampled_views(geometry, _SAMPLED_RAYS) if factor else sampled_views(geometry))
+        xp = module_of(counts)
+        if not blank.any():  # every sampled ray is left out
+            blank = np.full(counts.shape, data.blank.max())
+            counts = xp.asarray(blank)
+        if not factor:
+            return RayModel(typical_values(counts, blank, geometry, DARKEST), photon)
+        brightest = float(blank.max())
+        dimmest = float(xp.where(counts > 0, counts, brightest).min())
+        typical = typical_values(counts, blank, geometry, max(min(dimmest / brightest, 1) / 2, 1e-36))
+        starved = 0.1 * photon < dimmest < 100 * photon or bool(((counts == 0) & xp.asarray(blank > 0)).any())
+    # Only a simulation has deep shadows that are not starved, and Beer's law would make all its errors huge.
+    temper = _TEMPERED / typical.depth if typical.depth > _DEEPEST and not starved else 1.0
+    floor = 1e-37 if temper < 1 else _FLOOR_PHOTONS * photon / typical.incident
+
+    (height, width), (rows, columns) = resolution(geometry), geometry.detector_shape
+    edge = math.sqrt(math.prod(grid.voxel_size[1:]))
+    coarseness = max(_ERROR * typical.attenuation * max(edge, width), _LEAST_ERROR * typical.depth)
+    noise = _NOISE_SHARE * _noise(typical, photon, temper)
+    error = factor * math.hypot(coarseness, noise)
+    blur = min(factor, 1) * interpolates
+    softening = Softening(
+        across_rows=_weights(blur * _blur(grid.voxel_size[0] / height, _interpolation_in_z(geometry, grid)), rows),
+        across_columns=_weights(blur * _blur(edge / width, 1 / 6), columns),
+        floor=floor,
+        doubt_slope=factor * _DOUBT_SLOPE / error,
+        most_doubt=factor * _MOST_DOUBT * coarseness / error,
+    )
+    likelihood = Likelihood((temper * error) ** 2 / photon, photon, temper)
+    return RayModel(typical, photon, likelihood, softening, math.hypot(factor * coarseness, noise))
+
+
+def _noise(typical: Typical, photon: float, temper: float) -> float:
+    """Of a typical ray's line integral."""
+    return math.sqrt(photon / max(typical.counts(temper), photon)) / temper
+
+
+def _blur(voxel: float, interpolation: float) -> float:
+    """The variance by which the projection of voxels is blurrier than a pixel's reading, in pixels."""
+    return _BLUR * interpolation * voxel**2 + max(voxel**2 - 1, 0) / 12
+
+
+def _interpolation_in_z(geometry: Geometry, grid: Grid) -> float:
+    """The variance, in slices, that interpolating between them adds: 1/6, but 0 where rows keep to their slices."""
+    views, rows, columns = geometry.shape
+    sample = select_views(geometry, evenly(views, 61))
+    pixels, rays = pixel_rays(sample, evenly(rows, 16), (columns - 1) / 2)
+    level = np.maximum(np.linalg.norm(rays[..., :2], axis=-1), 1e-30)
+    to_middle = np.sum((grid.center[:0:-1] - pixels[..., :2]) * rays[..., :2], axis=-1) / level
+    along = np.linspace(-0.4, 0.4, 7) * grid.shape[2] * grid.voxel_size[2]
+    z = pixels[..., 2] + (to_middle + along) * rays[..., 2] / level
+    fractions = (z - grid.origin[0]) / grid.voxel_size[0] % 1
+    return min(float(np.mean(fractions * (1 - fractions))), 1 / 6)
+
+
+def _weights(variance: float, pixels: int) -> np.ndarray:
+    """One side of a bell with that variance: three taps, repeated as often as it takes to keep them smooth."""
+    repeats = math.ceil(min(variance, pixels**2) / 0.4)
+    if variance < 1e-4 or pixels == 1:
+        return np.zeros(0, np.float32)
+    side, length = min(variance / repeats, 0.4) / 2, 2 * repeats + 1
+    taps = np.fft.irfft((1 - 2 * side * (1 - np.cos(2 * np.pi * np.fft.rfftfreq(length)))) ** repeats, length)
+    return taps[1 : 1 + min(repeats, math.ceil(4 * math.sqrt(variance)), pixels - 1)].astype(np.float32)

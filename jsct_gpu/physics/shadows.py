@@ -1,0 +1,82 @@
+"""Which rays meet the object. The search errs toward seeing a shadow: a false one only costs time."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..devices.rays import Measurements
+from ..model.arrays import beside, module_of, on_host, views_at_once
+from ..model.coverage import resolution, view_angles, view_heights
+from ..model.geometry import Geometry
+
+_ROWS_IN_A_CELL = 4
+_SURE = 6.0  # standard deviations; noise alone passes that once in a billion cells
+_POOLS = ((1, 4), (4, 4), (8, 8), (16, 16), (32, 32))  # of views and columns, in which a faint shadow stands out
+
+
+class Shadows(NamedTuple):
+    """The views that show a shadow. The others are (view, 2), for its two ends."""
+
+    views: np.ndarray
+    rows: np.ndarray
+    columns: np.ndarray
+    open_sideways: np.ndarray  # no ray beside that column was measured, so the object may go on
+
+
+def find_shadows(data: Measurements, geometry: Geometry, photon: float) -> Shadows:
+    """`photon` is the variance of the counts over their mean."""
+    # Views that are near in z and in angle show the same shadows, in whichever order the scanner took them.
+    (count, rows, width), xp = geometry.shape, module_of(data.counts)
+    order = np.lexsort((view_angles(geometry), np.round(view_heights(geometry) / (resolution(geometry)[0] * rows))))
+    step = -(-views_at_once(data.counts) // _POOLS[-1][0]) * _POOLS[-1][0]
+    found = []
+    with beside(data.counts):
+        for views in np.split(order, range(step, count, step)):
+            counts, blank = (_summed(values, 1, _ROWS_IN_A_CELL) for values in data.read(views))
+            scales = np.divide(1, np.sqrt(blank * photon), out=np.zeros_like(blank), where=blank > 0)
+            dark = _stand_out((xp.asarray(blank) - counts) * xp.asarray(scales))
+            by_row, by_column = dark.any(axis=2), dark.any(axis=1)
+            seen, columns = on_host(by_row.any(axis=1)), _ends(by_column)
+            measured = np.broadcast_to(np.pad(blank.any(axis=1), ((0, 0), (1, 1))), (len(views), width + 2))
+            open_sideways = ~np.take_along_axis(measured, columns + np.array([0, 2]), axis=1)
+            ends = np.minimum(_ends(by_row) * _ROWS_IN_A_CELL + (0, _ROWS_IN_A_CELL - 1), rows - 1)
+            found.append([values[seen] for values in (views, ends, columns, open_sideways)])
+    return Shadows(*map(np.concatenate, zip(*found, strict=True)))
+
+
+def _ends(dark: Any) -> np.ndarray:
+    first, from_last = (on_host(values.argmax(axis=1)) for values in (dark, dark[:, ::-1]))
+    return np.column_stack([first, dark.shape[1] - 1 - from_last])
+
+
+def _stand_out(scores: Any) -> Any:
+    dark, pooled, (views, columns) = scores > _SURE, scores, (1, 1)
+    pooled *= ~dark  # or a plain shadow would darken every pool that it touches
+    for more_views, more_columns in _POOLS:
+        pooled = _summed(_summed(pooled, 0, more_views // views), 2, more_columns // columns)
+        views, columns = more_views, more_columns
+        if (faint := pooled > _SURE * math.sqrt(views * columns)).any():
+            pooled *= ~faint
+            if views > 1:  # a shadow this faint fades out unseen
+                faint = _widened(_widened(faint.any(axis=1, keepdims=True), 0), 2)
+            dark |= faint.repeat(views, 0).repeat(columns, 2)[: len(dark), :, : dark.shape[2]]
+    return dark
+
+
+def _widened(marks: Any, axis: int) -> Any:
+    marks = marks.swapaxes(0, axis)
+    wider = marks.copy()
+    wider[1:] |= marks[:-1]
+    wider[:-1] |= marks[1:]
+    return wider.swapaxes(0, axis)
+
+
+def _summed(values: Any, axis: int, count: int) -> Any:
+    """In runs of `count` along an axis; the last run may be short."""
+    values = values.swapaxes(0, axis)
+    sums = values[::count].astype(np.float32, order="K")
+    for offset in range(1, count):
+        more = values[offset::count]
+        sums[: len(more)] += more
+    return sums.swapaxes(0, axis)

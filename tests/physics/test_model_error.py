@@ -1,0 +1,152 @@
+"""The likelihood with a model error, against its formulas in float64, and what it estimates from a scan."""
+
+import numpy as np
+import pytest
+
+import jsct_gpu as jsct
+from jsct_gpu.engine.job import Job
+from jsct_gpu.simulate import Box, Cylinder, line_integrals, rasterize
+from tests.reference import Reference, system_matrix
+from tests.scanners import GRID, circle, distance, exact_scan, helix, phantom
+
+PENALTY = jsct.Penalty(2e5, 1e-3)
+SMALL = jsct.Grid((4, 7, 9), (9.0, 8.0, 8.0))
+
+
+def noisy(geometry, photons=2e3, shapes=None, **options):
+    expected = exact_scan(shapes or phantom(0.6), geometry, photons).counts
+    return jsct.Scan(np.random.default_rng(0).poisson(expected), photons, geometry, **options)
+
+
+def softened(scan, grid, device):
+    """The counts and variances that the device works with."""
+    job = Job(scan, grid, {"device": device, "projector": "native", "algorithm": "full-js", "pad": False})
+    with job.system.backend.active():
+        problem = job.start().problem
+        problem.soften()
+        bits = np.concatenate([problem.backend.download(part.data.counts) for part in problem.parts()]).view(np.int32)
+    variances = job.ray_model.likelihood.variance * (1 + (bits % 256 / 32) ** 2)
+    return (bits - bits % 256).view(np.float32).astype(float), variances
+
+
+class Doubting(Reference):
+    """The residual of docs/method.md, and its integral by quadrature."""
+
+    def __init__(self, scan):
+        super().__init__(system_matrix(scan.geometry, SMALL), scan, SMALL, PENALTY)
+        self.counts, self.variances = (values.ravel() for values in softened(scan, SMALL, "cpu"))
+
+    def residuals(self, lines):
+        expected = self.blank * np.exp(-lines)
+        return (expected - self.counts) / (1 + self.variances * (0.15 * expected + 0.85 * self.counts))
+
+    def gradient(self, x):
+        return self.penalty_slope(x, x) - self.matrix.T @ self.residuals(self.matrix @ x)
+
+    def rise(self, start, end):
+        places, weights = np.polynomial.legendre.leggauss(40)
+        way = np.ravel(end - start).astype(float)
+        return sum(
+            w / 2 * self.gradient(start.ravel() + (t + 1) / 2 * way) @ way for t, w in zip(places, weights, strict=True)
+        )
+
+
+@pytest.fixture(scope="module")
+def problem():
+    scan = noisy(helix(views=192, views_per_turn=96, detector_shape=(3, 13), pixel_size=(15.0, 13.0)))
+    return scan, Doubting(scan)
+
+
+def run(scan, **options):
+    stated = {"penalty": PENALTY, "model_error": "auto", "pad": False, "skip_air": False, "projector": "native"}
+    return jsct.reconstruct(scan, SMALL, **stated | options)
+
+
+@pytest.mark.parametrize(("algorithm", "passes"), [("vr-js", 40), ("sa-js", 60), ("sa-gd", 150)])
+def test_algorithms_end_where_the_gradient_vanishes(problem, device, algorithm, passes):
+    scan, reference = problem
+    x = run(scan, algorithm=algorithm, passes=passes, subsets=16, device=device).volume.ravel().astype(float)
+    gradient = reference.gradient(x)
+    unmet = np.where(x > 0, gradient, np.minimum(gradient, 0))
+    assert np.linalg.norm(unmet) < 1e-4 * np.linalg.norm(reference.gradient(0 * x))
+
+
+def test_full_js_lowers_the_objective_that_is_reported(problem, device):
+    (scan, reference), volumes = problem, []
+    options = {"track_objective": True, "device": device, "callback": lambda at: volumes.append(at.volume)}
+    values = [record.objective for record in run(scan, algorithm="full-js", passes=12, **options).history]
+    assert np.all(np.diff(values) < 0)
+    assert values[-1] - values[0] == pytest.approx(reference.rise(volumes[0], volumes[-1]), rel=1e-4)
+    stated = {"penalty": PENALTY, "model_error": 1, "device": device, "projector": "native"}
+    assert jsct.objective(scan, SMALL, volumes[-1], **stated) == pytest.approx(values[-1], rel=1e-9)
+
+
+def test_softening_spreads_a_shadow_and_doubts_its_rows(device):
+    geometry = helix(detector_shape=(7, 35), pixel_size=4 * 260 / 150)
+    integrals = line_integrals(phantom(0.6), geometry)
+    mask = np.zeros(geometry.shape, bool)
+    mask[9, 3, 4] = True
+    integrals[[5, 9], 3, 3] += 2.0  # in the air beside the object
+    counts, variances = softened(jsct.Scan.from_line_integrals(integrals, geometry, mask=mask), GRID, device)
+    spread = np.log(1e5 / counts[5, 1:6, 1:6])
+    np.testing.assert_allclose(spread, 2 * np.outer(*[[0, 0.1, 0.8, 0.1, 0]] * 2), atol=0.02)
+    assert counts[9, 3, 4] == 0
+    assert np.log(1e5 / counts[9, 3, 3]) == pytest.approx(2 * 0.8 * 0.9, abs=0.02)  # it stands in for that neighbour
+    np.testing.assert_allclose(variances[5, :, 3] / variances.min(), [1, 1, 3.1, 3.1, 3.1, 1, 1], rtol=0.03)
+
+
+def test_rows_that_keep_to_their_slices_are_not_mixed():
+    geometry = jsct.Geometry.parallel(angles_deg=np.arange(60) * 3.0, detector_shape=(2, 40), pixel_size=1.0)
+    scan = exact_scan([Cylinder((0.5, 0, 0), (1, 24, 24), 0.02)], geometry)
+    volume = jsct.reconstruct(scan, algorithm="vr-js", smoothing=0, device="cpu").volume
+    assert volume[0].max() < 1e-4 and volume[1, 16:24, 16:24].mean() == pytest.approx(0.02, rel=0.01)
+
+
+@pytest.mark.parametrize(("photons", "gain"), [(30, 1.0), (1e3, 0.01), (1e5, 1200.0)])
+def test_the_gain_is_read_from_the_noise(photons, gain):
+    scan = noisy(circle(detector_shape=(13, 70), pixel_size=3.0), photons)
+    assert Job(
+        jsct.Scan(gain * scan.counts, gain * scan.blank, scan.geometry), GRID, {"device": "cpu"}
+    ).ray_model.photon == pytest.approx(gain, rel=0.2)
+
+
+@pytest.mark.parametrize("scale", [10, 25, 50])
+def test_deep_shadows_of_a_simulation_are_as_true_as_shallow_ones(device, scale):
+    geometry = jsct.Geometry.parallel(angles_deg=np.arange(60) * 3.0, detector_shape=(1, 48), pixel_size=1.0)
+    shapes = [Cylinder(0, 40, 0.03), Box((0, 4, 0), (40, 12, 12), 0.05)]
+
+    def error(factor):
+        scan = jsct.Scan.from_line_integrals(factor * line_integrals(shapes, geometry), geometry)
+        result = jsct.reconstruct(scan, algorithm="vr-js", device=device)
+        return distance(result.volume / factor, rasterize(shapes, result.grid))
+
+    assert error(scale) < 1.25 * error(1) < 0.08
+
+
+def test_a_given_strength_keeps_the_plain_likelihood_unless_asked():
+    scan, options = noisy(helix()), {"passes": 2, "device": "cpu"}
+    chosen = [
+        jsct.reconstruct(scan, GRID, **options, **given).settings["model_error"]
+        for given in ({}, {"penalty": jsct.Penalty(delta=1e-3)}, {"penalty": PENALTY}, {"model_error": 0})
+    ]
+    assert chosen == [1, 1, 0, 0]
+    assert jsct.reconstruct(scan, GRID, penalty=PENALTY, model_error="auto", **options).settings["model_error"] == 1
+
+
+@pytest.mark.parametrize("value", ["on", -1, 1e9, True, float("nan")])
+def test_a_bad_model_error_is_named(value):
+    with pytest.raises(jsct.InputError, match="model_error is"):
+        jsct.reconstruct(noisy(helix()), GRID, model_error=value)
+
+
+@pytest.mark.gpu
+def test_it_takes_no_more_of_the_gpus_memory(counters):
+    def peak(model_error):
+        counters.reset()
+        jsct.reconstruct(noisy(helix(views=192)), GRID, model_error=model_error, **options)
+        return counters.stats()["peak_device_bytes"]
+
+    options = {"algorithm": "vr-js", "passes": 3, "device": "cuda", "skip_air": False, "pad": False}
+    assert (
+        peak("auto") <= 1.01 * peak(0) <= 1.01 * jsct.plan_memory(noisy(helix(views=192)), GRID, **options).device_bytes
+    )
