@@ -35,7 +35,7 @@ def run(args: argparse.Namespace) -> None:
         check_output(path, overwrite=args.overwrite)
 
     log.info("packing and scanning a bag")
-    realistic = {} if args.aperture == 1 else {"aperture": _APERTURE, "focal_spot": _FOCAL_SPOT}
+    realistic: dict[str, Any] = {} if args.aperture == 1 else {"aperture": _APERTURE, "focal_spot": _FOCAL_SPOT}
     bag = simulate_bag(**realistic | bag_options(args))
     log.info("setting up the reconstruction (the first run also compiles the kernels)")
     with ProgressBar("passes") as bar:

@@ -71,7 +71,7 @@ class Job:
                 self.extent = padded_extent(geometry, wanted, recorded["padding"])
             if options.skip_air:
                 trim = recorded.get("trim") or air_to_trim(data, geometry, self.extent, self.ray_model.photon)
-                self.extent = replace(self.extent, trim=tuple(map(tuple, trim)))
+                self.extent = replace(self.extent, trim=tuple((before, after) for before, after in trim))
         self.data = Measurements.of(scan, self.extent.left_out)
 
         self.cuda_index = scan._cuda_index if scan._cuda_index is not None else checks.cuda_index(options.initial)

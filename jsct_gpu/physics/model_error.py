@@ -16,9 +16,7 @@ from ..model.screening.sample import Sample
 from .attenuation import DARKEST, Typical, sampled_views, typical_values
 
 _ERROR = 1.7  # of a ray's line integral, in that of one typical voxel
-_LEAST_ERROR = (
-    0.014  # of a typical line integral; finer voxels do not cure the detector's gains or the beam's hardening
-)
+_LEAST_ERROR = 0.014  # of a typical line integral; finer voxels cure neither uneven gains nor a hardening beam
 _DOUBT_SLOPE, _MOST_DOUBT = 0.12, 1.45  # the further error where rows differ: of their step, and in units of the first
 _NOISE_SHARE = 0.75  # of a typical ray's noise. No ray is trusted more: bright ones would drown out the rest
 _FLOOR_PHOTONS = 1

@@ -11,7 +11,8 @@ from ..model import checks
 from ..model.errors import InputError, warn
 from ..model.sampling import evenly
 from ..model.scan import LINE_INTEGRAL_DOSE
-from ..model.screening import forms, pixels, rays, sweeps
+from ..model.screening import forms, marks, pixels, rays, sweeps
+from ..model.screening.runs import LEAST_VIEWS
 from ..model.screening.sample import Sample
 from ..model.screening.screen import Rays
 from ..readers.frames import Frames
@@ -127,7 +128,7 @@ class _Counter:
         if self.dark is None:
             forms.check_line_integrals(stored * self.scale, blank, any_air=reading.blank == "air")
         else:
-            faulty = pixels.marked_pixels(stored, blank[0] + self.dark if self.beam.origin else None)
+            faulty = marks.marked_pixels(stored, blank[0] + self.dark if self.beam.origin else None)
         if not reading.find_bad_rays:
             return
         if self.part.bins != (1, 1):
@@ -135,7 +136,7 @@ class _Counter:
             sample = Sample(counts, blank, faulty[None])
             if self.dark is not None:
                 forms.check_counts(sample, blank_known=bool(self.beam.origin))
-            if len(views) >= pixels.LEAST_VIEWS:
+            if len(views) >= LEAST_VIEWS:
                 faulty |= pixels.faulty_pixels(counts, np.fmax.reduce(counts), blank[0], sample, axis)
             self.limit = rays.brightest_possible(Sample(counts, blank, faulty[None]), logarithmic=self.dark is None)
         faulty &= blank[0] > 0

@@ -79,6 +79,20 @@ def test_bad_rays_do_not_spoil_their_bins(tmp_path, kind):
     np.testing.assert_allclose((scan.counts / scan.blank.clip(1))[used], PASSED[:, :1][used], atol=0.025)
 
 
+def test_a_weak_pixel_is_found_behind_a_thick_object():
+    counts = discs.counts(discs=[(0, 12, 16, 0.08)], degrees=2 * discs.DEGREES)
+    counts[:, 2, 40] //= 8
+    with pytest.warns(JsctWarning, match="^72 of .*rows 2 and columns 40"):
+        Scan(counts, I0, discs.geometry(2 * discs.DEGREES))
+
+
+def test_the_views_in_which_a_post_comes_and_goes_are_left_out_too():
+    post = np.abs(np.arange(64) - 32 - 16 * (np.arange(72)[:, None, None] - 40)) < 50
+    with pytest.warns(JsctWarning, match="blocked views"):
+        scan = Scan(discs.counts(I0 * np.where(post, 0.02, 1)), I0, GEOMETRY)
+    assert not np.any((post.mean(axis=2) > 0.1) & ~scan.mask[..., 0]) and not np.any(scan.mask[~post.any(axis=2)])
+
+
 def test_line_integrals_are_searched_too():
     integrals, bad = discs.integrals(), np.zeros(SHAPE, bool)
     integrals[HITS], integrals[50:53], bad[HITS], bad[50:53] = -3, 6, True, True

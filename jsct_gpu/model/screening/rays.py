@@ -12,7 +12,9 @@ from ..detector import axis_column
 from ..geometry import Geometry, select_views
 from ..sampling import evenly
 from . import pixels, sweeps
+from .runs import LEAST_VIEWS
 from .sample import Patches, Sample, quantile
+from .views import blocked_views, partly_blocked_views
 
 HITS = "far brighter than air or as far below 0, as direct hits and marks are"
 _OF_A_VIEW = 0.2
@@ -104,11 +106,13 @@ def search(
 ) -> bool:
     """Adds blocked views, faulty pixels and direct hits to `left_out`. Says whether any count is negative."""
     sample, before = Sample(counts, blank, left_out.mask), left_out.count
-    blocked = pixels.blocked_views(patches, sample, turning_order(geometry), counts)
+    blocked = blocked_views(patches, sample, turning_order(geometry), counts)
+    if turns_in_place(geometry):
+        blocked |= partly_blocked_views(patches, counts, blank, blocked)
     views = np.flatnonzero(blocked)
     left_out.add(f"in lost or blocked views ({listed(views)})", blocked[:, None, None])
     least, most = sweeps.extremes(counts, blocked, unreadable)
-    if len(views := np.flatnonzero(~blocked)) >= pixels.LEAST_VIEWS:
+    if len(views := np.flatnonzero(~blocked)) >= LEAST_VIEWS:
         views = views[evenly(len(views), 9)]
         frames = gathered(counts, views)
         if left_out.mask is not None and len(left_out.mask) > 1:

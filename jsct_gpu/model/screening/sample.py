@@ -43,6 +43,7 @@ class Sample:
         left, middle, right = (self.passed[..., i : self.passed.shape[2] - 2 + i] for i in range(3))
         level = (left + middle + right) / 3
         bright = level > 0.5 * max(quantile(level, 0.9), 0)
+        bright &= level >= quantile(level[bright], 0.5)  # mostly air, where no edge passes for noise
         squares = (left - 2 * middle + right)[bright] ** 2 / (6 * level[bright])
         return float(np.nan_to_num(quantile(squares * self.blank[..., 1:-1][bright], 0.5))) / _MEDIAN_OF_A_SQUARE
 
@@ -88,6 +89,7 @@ class Patches:
                     used = np.isfinite(values) & (True if unused is None else ~unused)
                     total, beam = np.einsum("vk->v", np.where(used, values, 0)), beam * used
                 sums[0, index, *place], sums[1, index, *place] = total, np.einsum("vk->v", beam)
+        self.at_ends = (np.arange(len(chosen))[:, None] * len(starts) + [0, len(starts) - 1]).ravel()  # of each row
         totals, self.blank = sums[:, : len(chosen)].reshape(2, -1, 2, views).transpose(0, 3, 1, 2)
         self.passed = totals / np.where(self.blank > 0, self.blank, np.nan)  # (view, place, half)
 

@@ -12,7 +12,7 @@ from ..arrays import beside, gathered
 from ..errors import InputError, warn
 from ..geometry import Geometry, triples
 from ..sampling import evenly
-from . import forms, pixels, rays, sweeps
+from . import forms, marks, rays, sweeps
 from .air import changing_air, flicker, measure_air
 from .sample import Patches, Sample
 
@@ -53,7 +53,7 @@ def screen(
         left_out.add("of pixels whose blank (flat less dark) is not above 0", unlit)
         if given.form == "readings":
             readings = gathered(counts, evenly(len(counts), 9))
-            marked = pixels.marked_pixels(readings, blank[0] if given.origin else None)
+            marked = marks.marked_pixels(readings, blank[0] if given.origin else None)
             if bad_rays == "leave out":
                 left_out.add(f"of pixels that are marked as gaps ({rays.places(marked)})", marked[None])
         counted = given.form in ("readings", "counts")
