@@ -11,6 +11,7 @@ import json
 from importlib.util import find_spec
 from pathlib import Path
 
+import against_release
 import cpu_costs
 import gpu_costs
 import gpu_estimates
@@ -33,6 +34,8 @@ PARTS = {
     "pairs": (peers.pairs, without_peers),
     "race": (peers.race, without_peers),
     "cpu": (cpu_costs.ratios, None),
+    "release": (against_release.kernels, lambda: against_release.unavailable() or without_nvrtc()),
+    "release_run": (against_release.whole_run, against_release.unavailable),
     "paper": (cpu_costs.paper_bag, None),
     "registers": (gpu_costs.registers, without_nvrtc),
     "counts": (gpu_costs.passes, cuda_problem),

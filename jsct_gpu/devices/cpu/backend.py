@@ -11,13 +11,13 @@ from ...model.grid import Grid
 from ..backend import Array, Backend, MomentumVolumes, Prior, Solver
 from . import voxels
 from .rays import CpuRayWork
-from .runtime import kernel, run_ranges
-from .simd import WIDE, WIDTH, load, store, transpose
+from .runtime import aligned_empty, kernel, run_ranges
+from .shuffles import transpose
+from .simd import WIDE, WIDTH, load, store
 from .solvers import PAIR
 
 _NOTHING = np.zeros(0, np.float32)
 _SUM_STEP = 1 << 13  # fixed, so that sums round the same on any number of threads
-_CACHE_LINE = 64
 _stencil = lru_cache(maxsize=8)(voxels.stencil)
 
 
@@ -31,8 +31,9 @@ class CpuBackend(CpuRayWork):
         self.volume_size = self._groups * WIDE
 
     def new_volume(self) -> Array:
-        room = np.zeros(self.volume_size + _CACHE_LINE // 4, np.float32)
-        return room[-room.ctypes.data % _CACHE_LINE // 4 :][: self.volume_size]
+        volume = aligned_empty((self.volume_size,))
+        volume.fill(0)
+        return volume
 
     def on_grid(self, grid: Grid) -> Backend:
         return CpuBackend(grid)

@@ -4,31 +4,44 @@ Kernels release the GIL and run on a plain thread pool. Unlike Numba's own threa
 under concurrent callers and after a fork.
 """
 
+import math
 import os
 import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import suppress
 from typing import Any
 
 import numba
+import numpy as np
+
+from .code_cache import CodeCache
 
 # Reference counting is off: atomic counts on shared arrays would serialize the threads. So kernels cannot allocate.
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}, "_nrt": False}
+_CACHE_LINE = 64
 _LEAST_RANGE_WORK = 400_000  # in rough nanoseconds; a range costs a few calls, and perhaps waking a thread
 
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compiles on first use, and caches the machine code on disk where there is a place for it."""
-    try:
-        return numba.njit(cache=True, **_OPTIONS)(function)
-    except RuntimeError:  # no writable cache folder
-        return numba.njit(**_OPTIONS)(function)
+    compiled = numba.njit(no_cfunc_wrapper=True, **_OPTIONS)(function)
+    with suppress(RuntimeError):  # no writable cache folder
+        compiled._cache = CodeCache(function)
+    return compiled
 
 
 def inlined(function: Callable[..., Any]) -> Any:
     """A part of a kernel."""
     options: dict[str, Any] = _OPTIONS | {"forceinline": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
     return numba.njit(**options)(function)
+
+
+def aligned_empty(shape: tuple[int, ...]) -> np.ndarray:
+    """Float32 that starts on a cache line, so that no vector straddles two."""
+    size = math.prod(shape)
+    room = np.empty(size + _CACHE_LINE // 4, np.float32)
+    return room[-room.ctypes.data % _CACHE_LINE // 4 :][:size].reshape(shape)
 
 
 def thread_count() -> int:

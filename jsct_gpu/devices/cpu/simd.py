@@ -114,22 +114,6 @@ def _filled(like: Any, value: int) -> Any:
     return _integers([value] * like.type.count)
 
 
-def _transpose(builder: Any, source: Any, target: Any) -> None:
-    rows = [_load(builder, builder.gep(source, [_INT(i)])) for i in range(WIDTH)]
-    rounds = (
-        (1, (0, 8, 1, 9, 4, 12, 5, 13), (2, 10, 3, 11, 6, 14, 7, 15)),
-        (2, (0, 1, 8, 9, 4, 5, 12, 13), (2, 3, 10, 11, 6, 7, 14, 15)),
-        (4, (0, 1, 2, 3, 8, 9, 10, 11), (4, 5, 6, 7, 12, 13, 14, 15)),
-    )
-    for distance, low, high in rounds:
-        rows = [
-            _shuffle(builder, rows[i & ~distance], rows[i | distance], high if i & distance else low)
-            for i in range(WIDTH)
-        ]
-    for place, row in zip((0, 2, 1, 3, 4, 6, 5, 7), rows, strict=True):
-        _store(builder, builder.gep(target, [_INT(place)]), row)
-
-
 def _whole(builder: Any, value: Any) -> Any:
     return builder.fptosi(value, _filled(value, 0).type)
 
@@ -174,19 +158,6 @@ low_byte = _operation(_Vector, 1, lambda b, x: b.sitofp(_bits(b, x, 0xFF), x.typ
 without_low_byte = _operation(_Vector, 1, lambda b, x: b.bitcast(_bits(b, x, ~0xFF), x.type))
 _two_to_the = _operation(_Vector, 1, _power_of_two)
 _binary_exponent = _operation(_Vector, 1, _exponent)
-
-
-def _typed_transpose(typing: Any, source: Any, start: Any, target: Any, target_start: Any) -> Any:
-    """Transposes 8 x 8 consecutive values from one array into another."""
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        _transpose(builder, *_operands(context, builder, signature.args, values, WIDTH))
-        return context.get_dummy_value()
-
-    return types.void(source, start, target, target_start), generate
-
-
-transpose: Any = intrinsic(_typed_transpose)
 
 
 def _define_operator(

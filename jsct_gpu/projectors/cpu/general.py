@@ -1,112 +1,129 @@
-"""The CPU kernels for any view: tilted detectors, and rays along z. The lanes are eight samples of one ray."""
+"""The CPU kernel for any view: tilted detectors, wide cones, thin volumes, and rays along z.
 
-import math
+The band holds each voxel beside its neighbour on the second axis, as [slice, side, height, 2]. So the four corners
+of a sample are consecutive, and take one load or store.
+"""
+
 from typing import Any
 
 import numpy as np
 
 from ...devices.cpu.runtime import inlined, kernel
-from ...devices.cpu.simd import WIDTH, floor, lane_numbers, store, store_integers, where
-from ..view_table import HOLD, TIE_BREAK
-from .rays import Triple, arc, ray, straddle
+from ...devices.cpu.shuffles import add_to_corners, corners, load_pairs, store_cells, store_pairs
+from ...devices.cpu.simd import WIDTH, any_lane, floor, lane_numbers, load, maximum, minimum, splat, store
+from ..view_table import HOLD
+from .strips import ROWS, VIEW, Batch, clear, course, joint_reach, layout, passes_within, row_steps
 
 
-def new_scratch() -> tuple[np.ndarray, np.ndarray]:
-    return np.zeros(4 * WIDTH, np.float32), np.zeros(2 * WIDTH, np.int32)
+MOST_DEPTH = 32
+_UP, _STEPS, _HELD, SCRATCH = (part * MOST_DEPTH for part in (WIDTH, 2 * WIDTH, 2 * WIDTH + 1, 2 * WIDTH + 2))
 
 
-@inlined
-def _dominant(direction: Triple) -> int:
-    x, y, z = abs(direction[0]), abs(direction[1]), abs(direction[2])
-    if z > max(x, y) * TIE_BREAK:
-        return 2
-    return 0 if x > y * TIE_BREAK else 1
+def band_depth(heights: int) -> int:
+    """A deep band spreads the cost of setting up a ray, but must stay in the cache."""
+    return MOST_DEPTH if heights < WIDTH else MOST_DEPTH // 2
 
 
-@inlined
-def _reorder(triple: tuple, axis: int) -> tuple:
-    """The dominant axis first, and z last unless it is dominant."""
-    x, y, z = triple
-    return (x, y, z) if axis == 0 else (y, x, z) if axis == 1 else (z, x, y)
+def band_size(sides: int, heights: int) -> int:
+    return 2 * band_depth(heights) * (sides + 2) * (heights + 2) + 2 * WIDTH
 
 
 @inlined
-def _clip(start: float, slope: float, size: int, first: float, stop: float) -> tuple[float, float]:
-    """Narrows a range of slices to where `start + slope * slice` is near the grid."""
-    if abs(slope) < 1e-12:
-        return (first, stop) if -1 < start < size else (stop, stop)
-    enter, leave = (-1.25 - start) / slope, (size + 0.25 - start) / slope
-    return max(first, min(enter, leave)), min(stop, max(enter, leave) + 1)
+def _exchange(volume: Any, start: int, strides: tuple, sizes: tuple, band: Any, forward: bool) -> None:
+    """Copies a box of the volume into a cleared band, or adds the band to it."""
+    slices, sides, heights = sizes
+    line, whole = 2 * (heights + 2), heights // WIDTH * WIDTH * (strides[2] == 1)
+    for t in range(slices):
+        for side in range(sides):
+            at, before = start + t * strides[0] + side * strides[1], (t * (sides + 2) + side) * line + 2
+            for k in range(0, whole, WIDTH):
+                lower = load_pairs(band, before + 2 * k)
+                if forward:
+                    store_pairs(band, before + 2 * k, lower[0], load(volume, at + k))
+                    store_pairs(band, before + line + 2 * k, load(volume, at + k), splat(0.0))
+                else:
+                    store(
+                        volume, at + k, load(volume, at + k) + (lower[1] + load_pairs(band, before + line + 2 * k)[0])
+                    )
+            for k in range(whole, heights):
+                voxel, second = np.uint64(at + k * strides[2]), np.uint64(before + 2 * k + 1)
+                first = np.uint64(before + line + 2 * k)
+                if forward:
+                    band[first] = band[second] = volume[voxel]
+                else:
+                    volume[voxel] += band[second] + band[first]
 
 
 @inlined
-def _walk(
-    volume: Any, shape: Any, voxel: Any, line: Any, hold: int, span: Any, value: Any, scratch: Any, forward: bool
-) -> float:
-    """Returns one ray's integral over a span of slices, or adds `value` along it."""
-    weights, cells = scratch
-    axis = _dominant(line[1])
-    point, direction, sizes = _reorder(line[0], axis), _reorder(line[1], axis), _reorder(shape, axis)
-    stride, stride_a, stride_b = _reorder((shape[2], shape[0] * shape[2], 1), axis)
-    slope_a, slope_b = direction[1] / direction[0], direction[2] / direction[0]
-    start_a, start_b = point[1] - point[0] * slope_a, point[2] - point[0] * slope_b
-    low, high = _clip(start_a, slope_a, sizes[1], float(span[0]), float(min(span[1], sizes[0])))
-    low, high = _clip(start_b, slope_b, sizes[2], low, high)
-    if low >= high:
-        return 0.0
-    dx, dy, dz = line[1]
-    length = math.sqrt((dx * voxel[0]) ** 2 + (dy * voxel[1]) ** 2 + (dz * voxel[2]) ** 2) / abs(direction[0])
-    # Along an axis of one voxel, the second neighbour is the same voxel with no weight.
-    next_a, next_b = np.uint64(stride_a if sizes[1] > 1 else 0), np.uint64(stride_b if sizes[2] > 1 else 0)
-    lanes, scaled, integral = lane_numbers(), np.float32(value * length), 0.0
-    held = floor(lanes * (1 / hold)) * hold + (hold - 1) / 2
-    for first in range(int(low) // WIDTH * WIDTH, int(high), WIDTH):
-        a, a0, a1 = straddle(lanes * slope_a + (start_a + slope_a * first), sizes[1])
-        b, b0, b1 = straddle(held * slope_b + (start_b + slope_b * first), sizes[2])
-        a1, b1 = where(lanes < WIDTH * (sizes[1] - 1), a1, 0.0), where(lanes < WIDTH * (sizes[2] - 1), b1, 0.0)
-        store_integers(cells, 0, a)
-        store_integers(cells, WIDTH, b)
-        for corner, weight in enumerate((a0 * b0, a0 * b1, a1 * b0, a1 * b1)):
-            store(weights, corner * WIDTH, weight if forward else weight * scaled)
-        partial = np.float32(0)
-        for lane in range(min(WIDTH, sizes[0] - first)):
-            t = np.uint64(lane)
-            at = np.uint64((first + lane) * stride + cells[t] * stride_a + cells[WIDTH:][t] * stride_b)
-            w00, w01, w10, w11 = weights[t], weights[WIDTH:][t], weights[2 * WIDTH :][t], weights[3 * WIDTH :][t]
-            if forward:
-                near = volume[at] * w00 + volume[at + next_b] * w01
-                partial += near + (volume[at + next_a] * w10 + volume[at + next_a + next_b] * w11)
-            else:
-                volume[at] += w00
-                volume[at + next_b] += w01
-                volume[at + next_a] += w10
-                volume[at + next_a + next_b] += w11
-        integral += np.float64(partial)
-    return integral * length
+def _cell(position: Any, low: int, high: int) -> tuple[Any, Any]:
+    inside = minimum(maximum(position, low), high)
+    return floor(inside), inside - floor(inside)
+
+
+@inlined
+def _place(rays: tuple, run: int, depth: int, box: tuple, fractions: Any, cells: Any) -> None:
+    """Finds the samples apart from their use, which would wait for this long chain. A `run` shares its height."""
+    (side, side_slope, height, height_slope), (sides, low, high) = rays, box
+    for first in range(0, depth, run):
+        b, up = _cell(height + height_slope * fractions[np.uint64(_HELD + first)], low, high + 1)
+        for step in range(run):
+            t = np.uint64(first + step)
+            a, across = _cell(side + side_slope * fractions[np.uint64(_STEPS) + t], 0, sides + 1)
+            store_cells(cells, (first + step) * WIDTH, a, high - low + 2, b)
+            store(fractions, (first + step) * WIDTH, across)
+            store(fractions, _UP + (first + step) * WIDTH, up)
+
+
+@inlined
+def _samples(value: Any, depth: int, start: int, stride: int, scratch: tuple, forward: bool) -> Any:
+    """Adds the samples of eight rays to their `value`, or that to the band."""
+    band, fractions, cells = scratch
+    for t in range(depth):
+        across, up = load(fractions, t * WIDTH), load(fractions, _UP + t * WIDTH)
+        if forward:
+            near0, far0, near1, far1 = corners(band, start + t * stride, cells, t * WIDTH)
+            below, above = near0 + (far0 - near0) * across, near1 + (far1 - near1) * across
+            value += below + (above - below) * up
+        else:
+            below, above, rest = value * (1.0 - up), value * up, 1.0 - across
+            shares = below * rest, below * across, above * rest, above * across
+            add_to_corners(band, start + t * stride, cells, t * WIDTH, shares)
+    return value
 
 
 @kernel
-def forward(volume: Any, shape: Any, voxel: Any, view: Any, rays: Any, start: int, stop: int, scratch: Any) -> None:
-    """Writes the line integrals of a range of one view's columns."""
-    rows, columns = rays.shape
-    for c in range(start, stop):
-        along, inward = arc(view, c - (columns - 1) / 2)
-        for r in range(rows):
-            line = ray(view, along, inward, r - (rows - 1) / 2)
-            rays[r, c] = _walk(volume, shape, voxel, line, int(view[HOLD]), (0, max(shape)), 0.0, scratch, True)
-
-
-@kernel
-def back(
-    volume: Any, shape: Any, voxel: Any, views: Any, rays: Any, chosen: Any, axis: int, span: Any, scratch: Any
-) -> None:
-    """Adds the rays whose dominant axis is `axis` to a span of slices, which starts and ends on a band."""
-    rows, columns = rays.shape[1:]
-    for v in range(len(views)):
-        view = views[v]
-        for c in range(columns):
-            along, inward = arc(view, c - (columns - 1) / 2)
-            for r in range(rows):
-                line = ray(view, along, inward, r - (rows - 1) / 2)
-                if _dominant(line[1]) == axis:
-                    _walk(volume, shape, voxel, line, int(view[HOLD]), span, rays[chosen[v], r, c], scratch, False)
+def sweep(volume: Any, shape: tuple, batch: Batch, axis: int, span: tuple, scratch: tuple, forward: bool) -> None:
+    """Adds the bands at `range(*span)` to the rays along `axis`, or those rays to the bands."""
+    (slices, sides, _), strides = layout(shape, axis)
+    (low, high), (band, fractions, cells) = joint_reach(batch.reach, axis), scratch
+    line = high - low + 2
+    for first in range(span[0], min(span[1], slices) if low < high else 0, span[2]):
+        depth, start = min(span[2], slices - first), first * strides[0] + low * strides[2]
+        clear(band, 2 * depth * (sides + 2) * line + 2)
+        if forward:
+            _exchange(volume, start, strides, (depth, sides, high - low), band, True)
+        for s in range(len(batch.strips)):
+            if batch.reach[s, axis, 0] >= batch.reach[s, axis, 1]:
+                continue
+            view = batch.views[batch.strips[s, VIEW]]
+            steps, hold = row_steps(view), view[HOLD]
+            for t in range(0, depth, WIDTH):
+                store(fractions, _STEPS + t, lane_numbers() + t)
+                store(fractions, _HELD + t, floor(lane_numbers() * (1 / hold)) * hold + (t + (hold - 1) / 2))
+            for group in range(batch.paths.shape[1]):
+                path, values = batch.paths[s, group], batch.values[s, group]
+                for r in range(batch.strips[s, ROWS]):
+                    _, side, side_slope, height, height_slope, _ = course(path, steps, r, axis, first)
+                    near = passes_within(height, height_slope, span[2], high)
+                    if not any_lane(near & passes_within(side, side_slope, depth, sides)):
+                        continue
+                    rays = side + 1.0, side_slope, height + 1.0, height_slope  # from the rim
+                    if hold == WIDTH:  # a constant, so that the heights leave the inner loop
+                        _place(rays, WIDTH, depth, (sides, low, high), fractions, cells)
+                    else:
+                        _place(rays, 1, depth, (sides, low, high), fractions, cells)
+                    value = _samples(load(values, r * WIDTH), depth, -2 * low, 2 * (sides + 2) * line, scratch, forward)
+                    if forward:
+                        store(values, r * WIDTH, value)
+        if not forward:
+            _exchange(volume, start, strides, (depth, sides, high - low), band, False)
