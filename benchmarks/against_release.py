@@ -1,17 +1,20 @@
 """The CPU path against the first release, each in a process of its own, taking turns. Needs the Git history."""
 
 import io
-import multiprocessing
+import os
 import subprocess
 import sys
 import tarfile
 import tempfile
 import time
-from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
 
 import numpy as np
+
+import jsct_gpu as jsct
+from jsct_gpu.simulate import simulate_bag
 
 RELEASE = "37b8d48"
 ROOT = Path(__file__).resolve().parents[1]
@@ -24,21 +27,13 @@ def unavailable():
     return f"the commit {RELEASE} is not in this checkout" if found.returncode else None
 
 
-def import_from(folder):
-    sys.path.insert(0, folder)
-
-
 @cache
 def medium():
-    from jsct_gpu.simulate import simulate_bag
-
     return simulate_bag("medium")
 
 
 def fastest_pass(algorithm):
     """Both solve the same problem: the penalty is given, so no air is left out."""
-    import jsct_gpu as jsct
-
     stated = {"penalty": jsct.Penalty(3e7, 1e-3), "initial": "auto", "pad": False, "device": "cpu"}
     history = jsct.reconstruct(
         medium().scan, medium().grid, algorithm=algorithm, subsets=32, passes=5, **stated
@@ -53,21 +48,17 @@ def timed(task):
 
 
 def pair_seconds(geometry, grid):
-    import jsct_gpu as jsct
-
     pair, volume = jsct.projector(geometry, grid, device="cpu"), np.ones(grid.shape, np.float32)
     return min(timed(lambda: pair.back(pair.forward(volume))) for _ in range(3))
 
 
 def tilted_pair():
-    from cpu_costs import one_turn
-
-    return pair_seconds(one_turn(detector_tilt_deg=1.0), medium().grid)
+    scanner = {"source_to_axis": 1100.0, "source_to_detector": 1800.0, "views_per_turn": 512, "feed_per_turn": 40.0}
+    detector = {"detector_shape": (8, 300), "pixel_size": (8.2, 7.6), "detector_tilt_deg": 1.0}
+    return pair_seconds(jsct.Geometry.helical(views=512, **scanner, **detector), medium().grid)
 
 
 def one_slice():
-    import jsct_gpu as jsct
-
     geometry = jsct.Geometry.parallel(angles_deg=ANGLES, detector_shape=(1, SLICE), pixel_size=1.0)
     return pair_seconds(geometry, jsct.Grid((1, SLICE, SLICE), 1.0))
 
@@ -81,8 +72,8 @@ def astra_slice():
 
 
 def default_run():
-    import jsct_gpu as jsct
-
+    jsct.reconstruct(simulate_bag("tiny").scan, device="cpu")  # compiles
+    jsct.reconstruct(medium().scan, passes=1, device="cpu")
     return timed(lambda: jsct.reconstruct(medium().scan, device="cpu"))
 
 
@@ -91,24 +82,32 @@ def compare(tasks, rounds):
     with tempfile.TemporaryDirectory() as folder:
         archive = subprocess.run(["git", "-C", ROOT, "archive", RELEASE], capture_output=True, check=True).stdout
         tarfile.open(fileobj=io.BytesIO(archive)).extractall(folder, filter="data")
-        spawn = multiprocessing.get_context("spawn")
-        with (
-            ProcessPoolExecutor(1, spawn, import_from, [folder]) as release,
-            ProcessPoolExecutor(1, spawn, import_from, [str(ROOT)]) as now,
-        ):
-            for warming in [side.submit(fastest_pass, "sa-js") for side in (release, now)]:
-                warming.result()
+        with worker(folder) as release, worker(ROOT) as now:
             return {
-                name: np.min([[side.submit(*task).result() for side in (release, now)] for _ in range(rounds)], axis=0)
+                name: np.min([[release(*task), now(*task)] for _ in range(rounds)], axis=0)
                 for name, task in tasks.items()
             }
+
+
+@contextmanager
+def worker(source):
+    """Calls this file's functions in a process that has the package from `source`."""
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    with subprocess.Popen([sys.executable, __file__], env=os.environ | {"PYTHONPATH": str(source)}, **pipes) as process:
+
+        def call(function, *arguments):
+            print(function.__name__, *arguments, file=process.stdin, flush=True)
+            return float(process.stdout.readline())
+
+        assert Path(process.stdout.readline().strip()).is_relative_to(source)
+        yield call
 
 
 def report(seconds):
     from reporting import machine, table
 
     rows = [[name, f"{then:.3g}", f"{now:.3g}", f"{then / now:.1f}"] for name, (then, now) in seconds.items()]
-    text = table(["Seconds", "Version 0.1", "Now", "Times as fast"], rows)
+    text = table(["Seconds", "First release", "Now", "Times as fast"], rows)
     return {name: pair.tolist() for name, pair in seconds.items()}, f"On {machine()}:\n\n{text}"
 
 
@@ -127,3 +126,10 @@ def kernels():
 
 def whole_run():
     return report(compare({"`medium` with no options": (default_run,)}, 1))
+
+
+if __name__ == "__main__":
+    print(jsct.__file__, flush=True)
+    for line in sys.stdin:
+        function, *arguments = line.split()
+        print(globals()[function](*arguments), flush=True)

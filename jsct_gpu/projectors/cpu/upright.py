@@ -32,7 +32,7 @@ from ...devices.cpu.simd import (
 from .strips import FAR, ROWS, VIEW, Batch, clear, course, joint_reach, layout, passes_within, row_steps
 
 TILE = WIDTH * WIDTH
-_UPPER, _SQUARE, LINES = TILE, 2 * TILE, 3 * TILE  # parts of the scratch array, after the lower weights
+_SQUARE, _LINES = TILE, 3 * TILE  # parts of the scratch array, after the fractions across
 _ROUNDING = 2e-3  # of a height, in voxels
 
 
@@ -69,31 +69,40 @@ def _weigh_sides(side: Any, slope: Any, sides: int, scratch: np.ndarray, cells: 
     for t in range(WIDTH):
         inside = minimum(maximum(side + 1.0 + slope * t, 0.0), sides + 1)
         store_integers(cells, t * WIDTH, floor(inside) * TILE)
-        store(scratch, t * WIDTH, 1.0 - (inside - floor(inside)))
-        store(scratch, _UPPER + t * WIDTH, inside - floor(inside))
+        store(scratch, t * WIDTH, inside - floor(inside))
 
 
 @inlined
-def _between_band_and_lines(band: Any, start: int, z: int, scratch: Any, cells: Any, forward: bool) -> None:
-    """For one chunk. Going back, it leaves the lines as zeros."""
-    if not forward:
-        transpose(scratch, LINES + z * WIDTH, scratch, _SQUARE)
-        clear(scratch[LINES + z * WIDTH :], TILE)
+def _sample(band: Any, at: int, across: Any, line: Any, forward: bool) -> Any:
+    lower, upper = load(band, at), load(band, at + TILE)
+    if forward:
+        return line + (lower + (upper - lower) * across)
+    store(band, at, lower + line * (1.0 - across))
+    store(band, at + TILE, upper + line * across)
+    return line
+
+
+@inlined
+def _between_band_and_lines(chunks: int, start: int, apart: int, z: int, scratch: tuple, forward: bool) -> None:
+    """For one chunk, or two that share their weights. Going back, it leaves the lines as zeros."""
+    band, lines, cells = scratch
+    for n in range(0 if forward else chunks):
+        transpose(lines, _LINES + z * WIDTH + n * TILE, lines, _SQUARE + n * TILE)
+        clear(lines[np.uint64(_LINES + z * WIDTH + n * TILE) :], TILE)
     for c in range(WIDTH):
-        lower = upper = splat(0.0) if forward else load(scratch, _SQUARE + c * WIDTH)
+        first = splat(0.0) if forward else load(lines, _SQUARE + c * WIDTH)
+        second = splat(0.0) if forward else load(lines, _SQUARE + TILE + c * WIDTH)
         for t in range(WIDTH):
             i = np.uint64(t * WIDTH + c)
-            at, lower_weight, upper_weight = start + t * WIDTH + cells[i], scratch[i], scratch[np.uint64(_UPPER) + i]
-            if forward:
-                lower += load(band, at) * lower_weight
-                upper += load(band, at + TILE) * upper_weight
-            else:
-                store(band, at, load(band, at) + lower * lower_weight)
-                store(band, at + TILE, load(band, at + TILE) + upper * upper_weight)
+            at, across = t * WIDTH + cells[i], splat(lines[i])
+            first = _sample(band, start + at, across, first, forward)
+            if chunks > 1:
+                second = _sample(band, start + apart + at, across, second, forward)
         if forward:
-            store(scratch, _SQUARE + c * WIDTH, lower + upper)
-    if forward:
-        transpose(scratch, _SQUARE, scratch, LINES + z * WIDTH)
+            store(lines, _SQUARE + c * WIDTH, first)
+            store(lines, _SQUARE + TILE + c * WIDTH, second)
+    for n in range(chunks if forward else 0):
+        transpose(lines, _SQUARE + n * TILE, lines, _LINES + z * WIDTH + n * TILE)
 
 
 @inlined
@@ -104,7 +113,7 @@ def _between_lines_and_rows(rows: tuple, taps: int, last: int, scratch: Any, val
         k = min(max(int(low + low_pitch * np.float32(r)), 0), last)
         above, value = height + pitch * r - k, load(values, r * WIDTH)
         for tap in range(taps):
-            at, weight = LINES + (k + tap) * WIDTH, maximum(1.0 - absolute(above - tap), 0.0)
+            at, weight = _LINES + (k + tap) * WIDTH, maximum(1.0 - absolute(above - tap), 0.0)
             if forward:
                 value += weight * load(scratch, at)
             else:
@@ -117,7 +126,7 @@ def _between_lines_and_rows(rows: tuple, taps: int, last: int, scratch: Any, val
 def _tile(
     mine: Any, height: Any, pitch: Any, count: int, box: tuple, scratch: tuple, values: Any, forward: bool
 ) -> None:
-    (sides, z0, z1), (band, lines, cells) = box, scratch
+    (sides, z0, z1), lines = box, scratch[1]
     top, margin = height + pitch * (count - 1), np.float32(_ROUNDING)
     low, high = lowest(where(mine, height, FAR)) - margin, highest(where(mine, height, -FAR)) + margin
     low_top, high_top = lowest(where(mine, top, FAR)) - margin, highest(where(mine, top, -FAR)) + margin
@@ -132,8 +141,12 @@ def _tile(
     taps = int(max(high - low, high_top - low_top)) + 3
     for stage in range(2 if first < stop else 0):
         if (stage == 0) == forward:
-            for z in range(first, stop, WIDTH):
-                _between_band_and_lines(band, (z - z0) * WIDTH * (sides + 3), z, lines, cells, forward)
+            for z in range(first, stop, 2 * WIDTH):
+                start, apart = (z - z0) * WIDTH * (sides + 3), TILE * (sides + 3)
+                if z + WIDTH < stop:
+                    _between_band_and_lines(2, start, apart, z, scratch, forward)
+                else:
+                    _between_band_and_lines(1, start, apart, z, scratch, forward)
         elif taps == 3:  # a constant, so that the loop unrolls
             _between_lines_and_rows(rows, 3, z1, lines, values, forward)
         else:
