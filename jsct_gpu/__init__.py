@@ -4,6 +4,8 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from ._version import __version__
+from .model.beam.maps import Maps
+from .model.beam.spectrum import Spectrum
 from .model.errors import DeviceError, DivergenceError, InputError, JsctError, JsctWarning, MemoryLimitError
 from .model.geometry import Geometry
 from .model.grid import Grid
@@ -13,20 +15,26 @@ from .model.scan import Scan
 
 if TYPE_CHECKING:
     from .cluster import batch
+    from .engine.decomposition import decompose
     from .engine.objective import objective
     from .engine.reconstruction import plan_memory, reconstruct
-    from .io import load_result, load_scan
+    from .engine.slabs import stream
+    from .io import load_geometry, load_maps, load_result, load_scan
     from .projectors.pair import projector
 
 # Loaded on first use, so that importing the package stays quick.
 _LAZY = {
     "batch": ".cluster",
+    "decompose": ".engine.decomposition",
+    "load_geometry": ".io",
+    "load_maps": ".io",
     "load_result": ".io",
     "load_scan": ".io",
     "objective": ".engine.objective",
     "plan_memory": ".engine.reconstruction",
     "projector": ".projectors.pair",
     "reconstruct": ".engine.reconstruction",
+    "stream": ".engine.slabs",
 }
 
 __all__ = [
@@ -37,18 +45,24 @@ __all__ = [
     "InputError",
     "JsctError",
     "JsctWarning",
+    "Maps",
     "MemoryLimitError",
     "Penalty",
     "Result",
     "Scan",
+    "Spectrum",
     "__version__",
     "batch",
+    "decompose",
+    "load_geometry",
+    "load_maps",
     "load_result",
     "load_scan",
     "objective",
     "plan_memory",
     "projector",
     "reconstruct",
+    "stream",
 ]
 
 

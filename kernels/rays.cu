@@ -24,6 +24,22 @@ extern "C" __global__ void weigh(float* rays, long long count, long long pixels,
     rays[i] = ray.blank > 0 ? counts / (1 + ray.variance * counts) * value : 0;
 }
 
+extern "C" __global__ void distrust(int* packed, const float* doubts, long long count) {
+    const long long i = thread_number();
+    if (i >= count) return;
+    const float before = packed[i] & DOUBT_BITS, more = doubts[i] * DOUBTS;
+    packed[i] = packed[i] & ~DOUBT_BITS | (int)rintf(fminf(sqrtf(before * before + more * more), DOUBT_BITS));
+}
+
+extern "C" __global__ void misfits(float* rays, long long count, long long pixels, RayData data, float photon, float error) {
+    const long long i = thread_number();
+    if (i >= count) return;
+    const Measured ray(data, i / pixels, i % pixels, pixels);
+    const float expected = ray.blank * expf(-data.temper * fmaxf(rays[i], 0.0f)), relative = data.temper * error;
+    const float spread = sqrtf(photon + relative * relative / 2 * (expected + ray.counts));
+    rays[i] = 2 * (sqrtf(ray.counts) - sqrtf(expected)) / spread;
+}
+
 extern "C" __global__ void data_term(double* partials, const float* integrals, long long count, long long pixels,
                                      RayData data) {
     double sum = 0;

@@ -36,6 +36,10 @@ class Optimizer(ABC):
     def run_pass(self, index: int) -> bool:
         """One forward and one back projection of every view. False if it only prepared for later steps."""
 
+    def accept_new_data(self) -> bool:
+        """Whether the counts and the blank may change before the next pass. If so, it takes it that they do."""
+        return True
+
     def distance(self, changes: list[float]) -> float | None:
         """The estimated RMS distance to the optimum, given the RMS change in each pass that took steps."""
         return estimate_distance(changes)

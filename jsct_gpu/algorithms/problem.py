@@ -55,18 +55,22 @@ class Problem:
             self.store = StreamedRays(data, self.blocks, with_table)
         else:
             self.store = ResidentRays(self.backend, data, self.blocks, with_table)
-        xp = self.backend.xp  # after the store, which needs as much for a moment
-        self._rays = xp.empty((max(map(len, self.blocks)), *data.counts.shape[1:]), np.float32)
-        self._sums = xp.zeros(1, np.float64)
+        self._rays = self.new_rays()  # after the store, which needs as much for a moment
+        self._sums = self.backend.xp.zeros(1, np.float64)
         self._likelihood = PLAIN
 
-    def soften(self) -> None:
-        """Until this is called, the parts hold the counts as they were measured."""
+    def new_rays(self) -> Array:
+        """Room for any one block."""
+        return self.backend.xp.empty((max(map(len, self.blocks)), *self.data.counts.shape[1:]), np.float32)
+
+    def soften(self) -> bool:
+        """Until this is called, the parts hold the counts as they were measured. False if that changes nothing."""
         if self.ray_model.softening is None or self._likelihood is not PLAIN:
-            return
+            return False
         self._likelihood = self.ray_model.likelihood
-        for part in self._parts(range(len(self.blocks)), TableUse.NONE, rewriting=True):
-            self.backend.soften(part.data, self.ray_model.softening, part.rays)
+        for part in self.parts(rewriting=True):
+            self.backend.soften(part.data.as_measured(), self.ray_model.softening, part.rays)
+        return True
 
     def subsets(self, order: Sequence[int], use: TableUse = TableUse.NONE) -> Iterator[tuple[int, Iterator[Part]]]:
         """Each subset's number and its parts, which are to be used up before the next subset."""
@@ -76,9 +80,9 @@ class Problem:
             yield k, islice(parts, self._starts[k + 1] - self._starts[k])
         next(parts, None)  # lets the store finish with the last block
 
-    def parts(self, use: TableUse = TableUse.NONE) -> Iterator[Part]:
+    def parts(self, use: TableUse = TableUse.NONE, *, rewriting: bool = False) -> Iterator[Part]:
         """Every view once."""
-        return self._parts(range(len(self.blocks)), use)
+        return self._parts(range(len(self.blocks)), use, rewriting=rewriting)
 
     def _parts(self, indices: Sequence[int], use: TableUse, *, rewriting: bool = False) -> Iterator[Part]:
         for block, index in zip(self.store.visit(indices, use, rewriting=rewriting), indices, strict=True):
@@ -95,17 +99,23 @@ class Problem:
         spare.fill(0)
         return longest
 
-    def objective(self, x: Array, residuals: Array | None = None) -> float:
-        """Phi(x). Given a volume of `residuals`, the same projection fills the table and is backprojected there."""
-        self.soften()
-        self._sums.fill(0)
-        use = TableUse.NONE if residuals is None else TableUse.STORE
-        for part in self.parts(use):
-            part.projector.forward(x, part.rays)
-            self.backend.add_data_term(part.rays, part.data, self._sums)
-            if residuals is not None:
-                self.backend.residuals(part.rays, part.data, use)
+    def snapshot(self, x: Array, residuals: Array) -> float:
+        """Phi(x). The same projection fills the table, and is backprojected into `residuals`."""
+
+        def projected() -> Iterator[Part]:
+            for part in self.parts(TableUse.STORE):
+                part.projector.forward(x, part.rays)
+                yield part
+                self.backend.residuals(part.rays, part.data, TableUse.STORE)
                 part.projector.back(part.rays, residuals)
+
+        return self.objective_of(projected(), x)
+
+    def objective_of(self, projected: Iterable[Part], x: Array) -> float:
+        """Phi(x), from parts whose rays hold its line integrals."""
+        self._sums.fill(0)
+        for part in projected:
+            self.backend.add_data_term(part.rays, part.data, self._sums)
         self.backend.add_penalty(x, self.prior, self._sums)
         return float(self.backend.download(self._sums)[0])
 

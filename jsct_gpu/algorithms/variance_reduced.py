@@ -78,6 +78,12 @@ class VarianceReduced(Optimizer):
             self._begin_cycle()
         return False
 
+    def accept_new_data(self) -> bool:
+        if self._schedule.steps_left:
+            return False
+        self._guard.kept_objective = None  # it was that of other data
+        return True
+
     def _begin(self) -> None:
         """One projection each way, in place of the paper's precomputation of Z and H^T d."""
         self._find_curvature()
@@ -136,7 +142,7 @@ class VarianceReduced(Optimizer):
     def _begin_cycle(self) -> None:
         """The snapshot: every residual goes to the table, and their backprojection to `anchor`."""
         self.anchor.fill(0)
-        objective, schedule = self.problem.objective(self.x, residuals=self.anchor), self._schedule
+        objective, schedule = self.problem.snapshot(self.x, self.anchor), self._schedule
         if not self._guard.allows_objective(objective):
             self._retreat(steps_left=0)
             return

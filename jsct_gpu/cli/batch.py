@@ -4,8 +4,8 @@ import argparse
 from pathlib import Path
 from typing import Any
 
-from . import options, scan_options
 from .console import ProgressBar, log
+from .flags import options, scan_options
 
 
 def add_parser(subparsers: Any) -> None:
@@ -51,8 +51,7 @@ def run(args: argparse.Namespace) -> int:
             output_options=scan_options.output_options(args),
             callback=report,
             **options.given(args, "format", "scheduler", "workers"),
-            **options.group_options(args, "algorithm"),
-            **options.problem_options(args),
+            **options.run_options(args),
         )
     print(summary)
     return 1 if summary.failed else 0

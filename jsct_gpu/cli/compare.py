@@ -4,8 +4,8 @@ import argparse
 from pathlib import Path
 from typing import Any
 
-from . import options, scan_options
 from .console import ProgressBar
+from .flags import options, scan_options
 
 
 def add_parser(subparsers: Any) -> None:

@@ -1,14 +1,15 @@
 """`jsct demo`: simulates a bag, reconstructs it and draws it beside the truth."""
 
 import argparse
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from . import options
 from .console import ProgressBar, log
+from .flags import options
 from .reconstruct import describe
-from .simulate import add_bag_options, bag_options
+from .simulate import TWO_TUBES, add_bag_options, bag_options
 
 _APERTURE, _FOCAL_SPOT = 2, 1.0
 
@@ -17,6 +18,7 @@ def add_parser(subparsers: Any) -> None:
     parser = options.add_command(subparsers, "demo", "simulate a bag, reconstruct it and draw it beside the truth")
     options.add_output(parser, "DIR", "the folder for scan.h5, result.h5 and slices.png (default: demo)", "demo")
     parser.add_argument("--passes", type=int, metavar="N", help="of vr-js (default: until converged)")
+    parser.add_argument("--dual-energy", action="store_true", help="scan at two energies, and draw the bag in colour")
     options.add_flag(parser, "device")
     add_bag_options(parser)
     parser.set_defaults(run=run)
@@ -24,19 +26,16 @@ def add_parser(subparsers: Any) -> None:
 
 def run(args: argparse.Namespace) -> None:
     from ..engine.reconstruction import reconstruct
-    from ..files.atomic import check_output
     from ..files.text import printable
     from ..simulate import WATER, simulate_bag
     from ..writers.picture import save_slices
 
-    scan_path, result_path, picture_path = (args.output / name for name in ("scan.h5", "result.h5", "slices.png"))
-    options.make_folder(args.output)
-    for path in (scan_path, result_path, picture_path):
-        check_output(path, overwrite=args.overwrite)
-
+    if args.dual_energy:
+        _show_materials(args)
+        return
+    scan_path, result_path, picture_path = _outputs(args, "scan.h5", "result.h5", "slices.png")
     log.info("packing and scanning a bag")
-    realistic: dict[str, Any] = {} if args.aperture == 1 else {"aperture": _APERTURE, "focal_spot": _FOCAL_SPOT}
-    bag = simulate_bag(**realistic | bag_options(args))
+    bag = simulate_bag(**_bag_options(args))
     log.info("setting up the reconstruction (the first run also compiles the kernels)")
     with ProgressBar("passes") as bar:
         settings = options.given(args, "passes", "device")
@@ -50,3 +49,36 @@ def run(args: argparse.Namespace) -> None:
     print(f"{printable(scan_path)}: the simulated scan")
     print(f"{printable(result_path)}: {describe(result)}")
     print(f"{printable(picture_path)}: slices beside the truth; the RMS error is {error:.1%} of water's attenuation")
+
+
+def _show_materials(args: argparse.Namespace) -> None:
+    from ..engine.decomposition import decompose
+    from ..files.text import printable
+    from ..simulate import simulate_bag
+
+    paths = _outputs(args, "high.h5", "low.h5", "maps.h5", "materials.png")
+    log.info("packing a bag, and scanning it at two energies")
+    bag = simulate_bag(**TWO_TUBES | _bag_options(args))
+    scans = [scan for scan in (bag.scan, bag.second_scan) if scan]
+    log.info("setting up the decomposition (the first run also compiles the kernels)")
+    with ProgressBar("passes") as bar:
+        settings = options.given(args, "passes", "device")
+        maps = decompose(scans, bag.grid, algorithm="vr-js", callback=bar.show_pass, **settings)
+    notes = "the first scan", "the second", describe(maps), "orange is organic, green light inorganic, and blue metal"
+    outputs: list[Any] = [*scans, maps, maps]
+    for made, path, note in zip(outputs, paths, notes, strict=True):
+        made.save(path, overwrite=args.overwrite)
+        print(f"{printable(path)}: {note}")
+
+
+def _bag_options(args: argparse.Namespace) -> dict[str, Any]:
+    return ({} if args.aperture == 1 else {"aperture": _APERTURE, "focal_spot": _FOCAL_SPOT}) | bag_options(args)
+
+
+def _outputs(args: argparse.Namespace, *names: str) -> list[Path]:
+    from ..files.atomic import check_output
+
+    options.make_folder(args.output)
+    for name in names:
+        check_output(args.output / name, overwrite=args.overwrite)
+    return [args.output / name for name in names]

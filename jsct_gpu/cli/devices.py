@@ -6,7 +6,7 @@ from typing import Any
 
 from ..model.checks import free_host_bytes, size_text
 from ..model.errors import DeviceError
-from . import options
+from .flags import options
 
 
 def add_parser(subparsers: Any) -> None:

@@ -7,13 +7,15 @@ from typing import Any
 import numpy as np
 
 from ..model import coverage
+from ..model.beam.maps import Maps
+from ..model.beam.spectrum import describe
 from ..model.checks import free_host_bytes, size_text
 from ..model.errors import InputError, JsctError
 from ..model.geometry import Geometry, triples
 from ..model.grid import Grid
 from ..model.result import Result
 from ..model.scan import Scan
-from . import options, scan_options
+from .flags import options, scan_options
 
 
 def add_parser(subparsers: Any) -> None:
@@ -29,9 +31,9 @@ def add_parser(subparsers: Any) -> None:
 
 def run(args: argparse.Namespace) -> None:
     from ..files.atomic import check_output, extension
-    from ..io import load_result
+    from ..io import load_maps, load_result
     from ..preparation.loading import read_scan
-    from ..readers.result_hdf5 import is_result
+    from ..readers.result_hdf5 import kind_of
     from ..writers.scan_picture import save_scan_picture
 
     reading = scan_options.scan_options(args)
@@ -39,8 +41,8 @@ def run(args: argparse.Namespace) -> None:
         check_output(args.output, overwrite=args.overwrite, inputs=scan_options.input_files(args.scan, reading))
         if extension(args.output) != ".png":
             raise InputError(f"the output is {args.output}; expected the name of a .png file")
-    if is_result(args.scan):
-        result = load_result(args.scan)
+    if (kind := kind_of(args.scan)) in ("result", "maps"):
+        result = load_result(args.scan) if kind == "result" else load_maps(args.scan)
         _tell_of_result(result)
         if args.output:
             result.save(args.output, overwrite=args.overwrite)
@@ -88,7 +90,7 @@ def _tell_of_geometry(geometry: Geometry) -> None:
 
 def _tell_of_gaps(scan: Scan) -> None:
     from ..devices.rays import Measurements
-    from ..engine.padding import find_gaps
+    from ..engine.extent import find_gaps
 
     for gap in find_gaps(Measurements.of(scan), scan.geometry):
         _tell("gap", gap.partition(": ")[2])
@@ -103,6 +105,9 @@ def _tell_of_rays(scan: Scan) -> None:
     _tell("bad pixels", _some([f"({row}, {column})" for row, column in pixels[:6]], len(pixels), "at (row, column)"))
     _tell("lost frames", _some([str(view) for view in frames[:6]], len(frames), "at view"))
     _tell("rays left out", f"{np.count_nonzero(mask)} of {mask.size}")
+    _tell("spectrum", "none: one energy is assumed" if scan.spectrum is None else describe(scan.spectrum))
+    background = scan.background
+    _tell("background", "none" if background is None else f"{background.min():.5g} to {background.max():.5g} counts")
 
 
 def _tell_of_job(scan: Scan) -> None:
@@ -123,12 +128,22 @@ def _tell_of_job(scan: Scan) -> None:
     )
 
 
-def _tell_of_result(result: Result) -> None:
-    _tell("format", "jsct-gpu result")
+def _tell_of_result(result: Result | Maps) -> None:
+    _tell("format", f"jsct-gpu {type(result).__name__.lower()}")
     _tell("grid", _grid_text(result.grid))
-    _tell("values", f"{result.volume.min():.4g} to {result.volume.max():.4g} per mm")
+    if isinstance(result, Result):
+        _tell("values", f"{result.volume.min():.4g} to {result.volume.max():.4g} per mm")
+    else:
+        _tell("values", f"electron density up to {result.electron_density.max():.4g} times water's")
     passes, seconds = (result.history[-1].passes, result.history[-1].seconds) if result.history else (0, 0)
     _tell("run", f"{result.status}, {passes} passes in {seconds:.1f} s")
+    for fit in filter(None, result.fit.get("scans", [result.fit])):
+        worst = f"view {fit['worst_view']} and column {fit['worst_column']}"
+        verdict = f"poor: {fit['warning']}" if "warning" in fit else "sound"
+        _tell(
+            "fit",
+            f"misfit {fit['misfit']:.3g}, worst in {worst}; {verdict}",
+        )
     for name, value in result.settings.items():
         _tell(name, f"{value:.6g}" if isinstance(value, float) else str(value))
     _tell("versions", ", ".join(f"{name} {version}" for name, version in result.versions.items()))

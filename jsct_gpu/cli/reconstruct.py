@@ -2,19 +2,24 @@
 
 import argparse
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
+from ..model.beam.maps import Maps
 from ..model.errors import InputError
 from ..model.result import Result
-from . import options, scan_options
-from .console import ProgressBar, log, say
+from .console import ProgressBar, say
+from .flags import options, scan_options
 
 
 def add_parser(subparsers: Any) -> None:
     parser = options.add_command(subparsers, "reconstruct", "reconstruct a scan")
-    parser.add_argument("scan", type=Path, metavar="SCAN", help="a scan file, or a folder of images")
+    parser.add_argument("scan", type=Path, metavar="SCAN", help="a scan file, or a scanner's folder")
     options.add_output(parser, "FILE", "the volume, as .h5, .tif, .nii, .nii.gz, .dcs or .png")
+    parser.add_argument("--scheduler", metavar="ADDRESS", help="split the scan over the workers of this Dask cluster")
     options.add_group(parser, "algorithm")
     options.add_problem_options(parser)
     options.add_group(parser, "checkpoints")
@@ -24,31 +29,40 @@ def add_parser(subparsers: Any) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from ..engine.reconstruction import reconstruct
+    from ..engine.slabs.from_file import reconstruct_file
     from ..files.text import printable
-    from ..io import check_result_output, load_scan
+    from ..io import check_result_output
 
     reading, writing = scan_options.scan_options(args), scan_options.output_options(args)
     inputs = [*scan_options.input_files(args.scan, reading), *options.initial_files(args)]
     check_result_output(args.output, overwrite=args.overwrite, inputs=inputs, **writing)
     grid = options.GridRequest.from_flags(args)
-    settings = (
-        options.group_options(args, "algorithm") | options.problem_options(args) | _checkpoint_options(args, inputs)
-    )
-    scan = load_scan(args.scan, **reading)
-    log.info("read %d views of %d x %d; setting up (the first run also compiles the kernels)", *scan.geometry.shape)
-    try:
-        with ProgressBar("passes") as bar:
-            result = reconstruct(scan, grid(scan.geometry), callback=bar.show_pass, **settings)
-    except KeyboardInterrupt:
-        if args.checkpoint and os.path.exists(args.checkpoint):
-            say(f"the run is saved in {printable(args.checkpoint)}; the same command resumes it")
-        raise
+    settings = options.run_options(args) | checkpoint_options(args, inputs)
+    with resumable(args), ProgressBar("passes") as bar:
+        result = reconstruct_file(args.scan, reading, grid, settings | {"callback": bar.show_pass}, _scheduler(args))
     result.save(args.output, overwrite=args.overwrite, **writing)
     print(f"{printable(args.output)}: {describe(result)}")
 
 
-def describe(result: Result) -> str:
+def _scheduler(args: argparse.Namespace) -> Any:
+    if args.scheduler is None:
+        return None
+    from ..cluster.slabs import on_cluster
+
+    return partial(on_cluster, scheduler=args.scheduler)
+
+
+@contextmanager
+def resumable(args: argparse.Namespace) -> Iterator[None]:
+    try:
+        yield
+    except KeyboardInterrupt:
+        if args.checkpoint and os.path.exists(args.checkpoint):
+            say(f"the run is saved in {args.checkpoint}; the same command resumes it")
+        raise
+
+
+def describe(result: Result | Maps) -> str:
     shape = " x ".join(map(str, result.grid.shape))
     size = " x ".join(f"{edge:.4g}" for edge in result.grid.voxel_size)
     passes, seconds = (result.history[-1].passes, result.history[-1].seconds) if result.history else (0, 0)
@@ -58,7 +72,7 @@ def describe(result: Result) -> str:
     )
 
 
-def _checkpoint_options(args: argparse.Namespace, inputs: list[Any]) -> dict[str, Any]:
+def checkpoint_options(args: argparse.Namespace, inputs: list[Any]) -> dict[str, Any]:
     from ..files.atomic import check_output
 
     if args.checkpoint is None:

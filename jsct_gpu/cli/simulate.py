@@ -1,17 +1,28 @@
 """`jsct simulate`: the scan of a packed bag."""
 
 import argparse
+import time
 from pathlib import Path
 from typing import Any
 
+from ..model import checks
+from ..model.errors import InputError
 from ..model.result import Result
-from . import options
+from .flags import options
+
+TWO_TUBES: dict[str, Any] = {"spectrum": 140.0, "second_spectrum": 80.0}
 
 
 def add_parser(subparsers: Any) -> None:
     parser = options.add_command(subparsers, "simulate", "simulate the scan of a packed bag")
-    options.add_output(parser, "FILE", "the scan, as HDF5")
+    options.add_output(parser, "FILE", "the scan, as HDF5; with --belt, a growing .h5 file or a folder of pieces")
     parser.add_argument("--truth", type=Path, metavar="FILE", help="also write the true volume, in any output format")
+    parser.add_argument("--second", type=Path, metavar="FILE", help="also write a scan at a second energy")
+    parser.add_argument("--second-kvp", type=float, metavar="KV", help="its voltage (default: 80, and 140 for --kvp)")
+    parser.add_argument(
+        "--belt", type=int, nargs="?", const=3, metavar="BAGS", help="feed a row of bags (default: 3) to jsct stream"
+    )
+    parser.add_argument("--speed", type=float, metavar="MM/S", help="of the belt (default: as fast as it is simulated)")
     add_bag_options(parser)
     parser.set_defaults(run=run)
 
@@ -28,12 +39,15 @@ def add_bag_options(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--focal-spot", type=float, metavar="MM", help="its width, with an aperture (default: 0; demo: 1)"
     )
+    group.add_argument("--real-materials", action="store_true", default=None, help="real matter, with solid steel")
+    group.add_argument("--metal-case", action="store_true", default=None, help="a shell of aluminium")
+    group.add_argument("--kvp", type=float, metavar="KV", dest="spectrum", help="a tube, and so real matter")
+    group.add_argument("--bowtie", type=float, metavar="MM", help="aluminium at the edges of a tube's fan")
 
 
 def bag_options(args: argparse.Namespace) -> dict[str, Any]:
-    return options.given(
-        args, "preset", "seed", "scanner", "photons", "metal", "view_fraction", "aperture", "focal_spot"
-    )
+    scanner = ("preset", "scanner", "photons", "view_fraction", "aperture", "focal_spot", "spectrum", "bowtie")
+    return options.given(args, *scanner, "seed", "metal", "real_materials", "metal_case")
 
 
 def run(args: argparse.Namespace) -> None:
@@ -42,14 +56,50 @@ def run(args: argparse.Namespace) -> None:
     from ..io import check_result_output
     from ..simulate import simulate_bag
 
+    if args.belt is not None:
+        _feed_belt(args)
+        return
+    for flag, needed, given in (
+        ("--speed", "--belt", args.speed),
+        ("--second-kvp", "--second", not args.second and args.second_kvp),
+    ):
+        if given:
+            raise InputError(f"{flag} is given without {needed}. Add that, or leave it out")
     check_output(args.output, overwrite=args.overwrite)
+    settings = bag_options(args)
+    if args.second:
+        check_output(args.second, overwrite=args.overwrite, inputs=[args.output])
+        settings = TWO_TUBES | settings | ({} if args.second_kvp is None else {"second_spectrum": args.second_kvp})
     if args.truth:
-        check_result_output(args.truth, overwrite=args.overwrite, inputs=[args.output])
-    bag = simulate_bag(**bag_options(args))
+        check_result_output(args.truth, overwrite=args.overwrite, inputs=filter(None, [args.output, args.second]))
+    bag = simulate_bag(**settings)
     bag.scan.save(args.output, overwrite=args.overwrite)
     views, rows, columns = bag.scan.geometry.shape
     grid = f"--shape {' '.join(map(str, bag.grid.shape))} --voxel-size {bag.grid.voxel_size[0]:g}"
     print(f"{printable(args.output)}: {views} views of {rows} x {columns}; the bag fits the grid {grid}")
+    if bag.second_scan:
+        bag.second_scan.save(args.second, overwrite=args.overwrite)
+        print(f"{printable(args.second)}: the scan at the second energy")
     if args.truth:
-        Result(bag.truth, bag.grid, settings=bag_options(args)).save(args.truth, overwrite=args.overwrite)
+        Result(bag.truth, bag.grid, settings=settings).save(args.truth, overwrite=args.overwrite)
         print(f"{printable(args.truth)}: the true volume")
+
+
+def _feed_belt(args: argparse.Namespace) -> None:
+    from ..files.text import printable
+    from ..simulate import preset_grid, simulate_belt
+    from ..writers.belt import belt_writer
+
+    if args.truth or args.second or args.second_kvp:
+        raise InputError("--belt writes only the belt's scan. Leave out --truth, --second and --second-kvp")
+    speed = None if args.speed is None else checks.positive("--speed", args.speed)
+    pieces, grid = simulate_belt(bags=args.belt, **bag_options(args)), preset_grid(args.preset)
+    began, start, views = time.monotonic(), None, 0
+    with belt_writer(args.output, overwrite=args.overwrite) as write:
+        for piece in pieces:
+            z = piece.geometry.vectors[:, 2]
+            start, views = z[0] if start is None else start, views + len(z)
+            time.sleep(max((z[-1] - start) / speed - (time.monotonic() - began), 0) if speed else 0)
+            write(piece)
+    flags = f"--shape {' '.join(map(str, grid.shape))} --voxel-size {grid.voxel_size[0]:g}"
+    print(f"{printable(args.output)}: {args.belt} bags in {views} views; they fit the grid {flags}")

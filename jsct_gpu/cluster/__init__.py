@@ -1,6 +1,7 @@
-"""Batches of scans on a Dask cluster."""
+"""Batches of scans, and slabs of one, on a Dask cluster."""
 
 from .batches import batch
 from .outcomes import BatchSummary, Outcome
+from .slabs import on_cluster
 
-__all__ = ["BatchSummary", "Outcome", "batch"]
+__all__ = ["BatchSummary", "Outcome", "batch", "on_cluster"]

@@ -17,14 +17,13 @@ from ..model.errors import InputError, JsctError
 from ..model.geometry import Geometry
 from ..model.grid import Grid
 from ..model.options import DECLARED
-from ..preparation.loading import input_files
+from ..preparation.loading import FILE_OPTIONS, input_files
 from ..readers import images
 from ..readers.sources import files_behind
 from .outcomes import BatchSummary, Outcome
 from .worker import Bag, SharedSettings
 
 _HDF5 = (".h5", ".hdf5", ".hdf", ".nx", ".nxs")
-_FILE_OPTIONS = ("geometry", "angles", "flats", "darks", "mask")
 
 
 def batch(
@@ -114,7 +113,7 @@ def _reading_options(options: Mapping[str, Any]) -> dict[str, Any]:
     known, checked = list(inspect.signature(load_scan).parameters)[1:], dict(options)
     for name, value in options.items():
         checks.one_of("the scan option", name, known)
-        names_files = name in _FILE_OPTIONS and isinstance(value, str | os.PathLike)
+        names_files = name in FILE_OPTIONS and isinstance(value, str | os.PathLike)
         if names_files and any(map(os.path.exists, files_behind([value]))):
             checked[name] = os.path.abspath(value)
     return checked

@@ -51,9 +51,15 @@ def local_cluster(shared: SharedSettings, device: str, workers: int | None, bags
 @contextmanager
 def joined_cluster(shared: SharedSettings, device: str, scheduler: Any) -> Iterator[Dispatcher]:
     """Someone else's cluster, which is left running. Its workers may be queued for long, so there is no time limit."""
+    with joined(scheduler) as client:
+        yield Dispatcher(client, shared, lambda name: device, math.inf)
+
+
+@contextmanager
+def joined(scheduler: Any) -> Iterator[Client]:
     client = scheduler if isinstance(scheduler, Client) else _connect(scheduler)
     try:
-        yield Dispatcher(client, shared, lambda name: device, math.inf)
+        yield client
     finally:
         if client is not scheduler:
             client.close()

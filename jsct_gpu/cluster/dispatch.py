@@ -14,7 +14,7 @@ from typing import Any
 
 from distributed import KilledWorker
 
-from .health import Failures, Versions
+from .health import Failures, Versions, live_workers
 from .outcomes import Outcome
 from .worker import Bag, SharedSettings, run_job
 
@@ -65,18 +65,14 @@ class Dispatcher:
                 task.future.release()
 
     def _workers(self) -> dict[str, Any]:
-        """The name of each live worker, by its address."""
-        if self._client.status != "running":
-            raise ConnectionError("the scheduler has gone")
-        found = self._client.sync(self._client.scheduler.identity, n_workers=-1, callback_timeout=120)["workers"]
-        if found:
+        if found := live_workers(self._client):
             self._empty_since = None
         elif self._empty_since is None:
             self._empty_since = time.monotonic()
             _log.info("waiting for a worker")
         elif time.monotonic() - self._empty_since > self._patience:
             raise ConnectionError(f"no worker for {self._patience:g} s")
-        return {address: facts["name"] for address, facts in found.items()}
+        return found
 
     def _collect(self, workers: dict[str, Any]) -> Iterator[Outcome]:
         for address, task in list(self._running.items()):

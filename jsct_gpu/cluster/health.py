@@ -50,6 +50,14 @@ class Versions:
         return {address: name for address, name in workers.items() if self._found.get(address) == __version__}
 
 
+def live_workers(client: Any) -> dict[str, Any]:
+    """The name of each, by its address."""
+    if client.status != "running":
+        raise ConnectionError("the scheduler has gone")
+    found = client.sync(client.scheduler.identity, n_workers=-1, callback_timeout=120)["workers"]
+    return {address: facts["name"] for address, facts in found.items()}
+
+
 def _version_finder() -> Any:
     def find() -> str:  # local, so that it is sent whole to a process that may lack this module
         try:

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..model.grid import Grid
-from .likelihood import PLAIN, Likelihood, RampFilter, Softening
+from .likelihood import PLAIN, Beam, Likelihood, RampFilter, Softening
 
 Array = Any  # float32, NumPy's or CuPy's
 
@@ -42,17 +42,26 @@ class Solver(IntEnum):
 
 
 class RayBlock(NamedTuple):
-    """The data of some views, each (view, row, column). `blank` may have one view that serves for all."""
+    """The data of some views, each (view, row, column). `blank` and `background` may have one view for all.
+
+    With a spectrum or a background, `counts` are what one energy alone would have given, and `measured` the real ones.
+    """
 
     counts: Array
     blank: Array
     table: Array | None
+    measured: Array | None = None
+    background: Array | None = None
     likelihood: Likelihood = PLAIN
 
     def views(self, start: int, stop: int) -> "RayBlock":
         """Some of its views, without their table."""
-        blank = self.blank[start:stop] if len(self.blank) > 1 else self.blank
-        return RayBlock(self.counts[start:stop], blank, None, self.likelihood)
+        arrays = (self.counts, self.blank, None, self.measured, self.background)
+        counts, blank, table, measured, background = (a if a is None or len(a) == 1 else a[start:stop] for a in arrays)
+        return RayBlock(counts, blank, table, measured, background, self.likelihood)
+
+    def as_measured(self) -> "RayBlock":
+        return self if self.measured is None else self._replace(counts=self.measured)
 
 
 @dataclass(frozen=True)
@@ -149,6 +158,22 @@ class Backend(ABC):
     @abstractmethod
     def soften(self, block: RayBlock, softening: Softening, spare_rays: Array) -> None:
         """Turns measured counts, in place, into those of `block.likelihood`, each with its doubt."""
+
+    @abstractmethod
+    def distrust(self, block: RayBlock, doubts: Array) -> None:
+        """Adds to each softened ray's doubt, as errors add. `doubts` are in units of the model's error."""
+
+    @abstractmethod
+    def corrector(self, beam: Beam) -> Callable[[RayBlock, Array | None, Array | None], None]:
+        """A function of a block, its line integrals and their heavy parts, that writes the block's `counts`.
+
+        Each ray's line integral is moved by one Newton step toward explaining the `measured` counts. The integrals
+        become those that the real beam would read. Without integrals, all matter is taken to be the light material.
+        """
+
+    @abstractmethod
+    def misfits(self, rays: Array, block: RayBlock, photon: float, error: float) -> None:
+        """Turns line integrals, in place, into their excess over the data's, in standard deviations. 0 if left out."""
 
     @abstractmethod
     def ramp_filter(self, ramp: RampFilter) -> Callable[[RayBlock, np.ndarray, Array], None]:

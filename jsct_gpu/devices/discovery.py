@@ -20,6 +20,7 @@ from ..model.grid import Grid
 if TYPE_CHECKING:
     from .backend import Backend
 
+ALL_GPUS = "cuda:all"
 _INSTALL = "Install the cuda extra: pip install '.[cuda]' in the project's folder"
 _log = logging.getLogger("jsct_gpu")
 
@@ -119,7 +120,7 @@ def open_backend(device: str, grid: Grid, *, preferred_index: int | None = None,
     """`preferred_index` is the GPU that holds the caller's arrays; otherwise "cuda" is the current one."""
     match = re.fullmatch(r"auto|cpu|cuda(?::([0-9]{1,4}))?", device) if isinstance(device, str) else None
     if not match:
-        raise InputError(f"device is {device!r}; expected auto, cpu, cuda or cuda:N")
+        raise InputError(f"device is {device!r}; expected auto, cpu, cuda or cuda:N, or {ALL_GPUS} for reconstruct")
     problem = None if device == "cpu" else cuda_problem()
     if problem and device != "auto":
         raise DeviceError(f"device is {device!r}, but CUDA is unusable: {problem}. Or use the device cpu")

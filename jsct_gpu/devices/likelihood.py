@@ -50,3 +50,12 @@ class RampFilter(NamedTuple):
     before: np.ndarray
     after: np.ndarray
     darkest: float  # transmission
+
+
+class Beam(NamedTuple):
+    """A ray with the line integral l, of which m is heavy, passes `sum(weights * exp(-curves[0] l - curves[1] m))`."""
+
+    weights: np.ndarray  # (energy, column)
+    curves: np.ndarray  # (2, energy)
+    floor: float  # added to counts before their ratio is taken; it bounds the correction of a starved ray
+    photon: float

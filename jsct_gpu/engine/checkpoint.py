@@ -12,7 +12,6 @@ from typing import Any
 import h5py
 import numpy as np
 
-from ..devices.rays import Measurements
 from ..files import hdf5
 from ..files.atomic import atomic_path, check_output
 from ..files.hdf5_writing import create, write_array, write_text
@@ -30,65 +29,65 @@ _log = logging.getLogger("jsct_gpu")
 
 
 class Checkpoint:
-    """`recorded` holds the settings of the file's job, and is empty if the run starts afresh."""
+    """The runs of one or more coupled scans. The first is at the file's root, and each other in a group."""
 
-    def __init__(self, path: PathLike) -> None:
+    def __init__(self, path: PathLike, scans: int = 1) -> None:
         self.path = as_path("checkpoint", path)
         check_output(self.path, overwrite=True)
-        self.recorded: dict[str, Any] = {}
-        self._state: dict[str, Any] = {}
-        self._response: float | None = None
+        self.recorded: list[dict[str, Any]] = [{}] * scans  # each job's settings; empty if the runs start afresh
+        self._states: list[dict[str, Any]] = []
+        self._identities: list[dict[str, Any]] = []
+        self._responses: dict[int, float] = {}
         if os.path.exists(self.path) and os.path.getsize(self.path) > 0:  # mktemp makes an empty one
             with self._open() as file:
                 if hdf5.own_kind(file) != "checkpoint":
                     raise self._not_ours()
                 version = hdf5.check_version(file)
-                self.recorded, self._state = migrated(version, _mapping(file, "job"), _mapping(file, "state"))
+                if (found := int(file.attrs.get("scans", 1))) != scans:
+                    raise self._refusal(f"the number of scans differs ({found} there, {scans} here)")
+                groups = [file[_group(index)] for index in range(scans)]
+                both = [migrated(version, _mapping(group, "job"), _mapping(group, "state")) for group in groups]
+                self.recorded, self._states = [job for job, _ in both], [state for _, state in both]
 
     def claim(self, job: Job) -> None:
-        """Refuses the file of another job, before this one allocates anything."""
-        self._job, self._identity = job, _identity(job)
-        if not self.recorded:
+        """Refuses the file of another job, before this one allocates anything. Called for each scan in turn."""
+        index = len(self._identities)
+        self._identities.append(_identity(job))
+        if not self._states:
             return
-        for name, value in self._identity.items():
-            if not _same(saved := self.recorded.get(name), value):
+        for name, value in self._identities[index].items():
+            if not _same(saved := self.recorded[index].get(name), value):
                 values = "" if name in _DIGESTS else f" ({printable(saved)} there, {value} here)"
                 raise self._refusal(f"{name} differs{values}")
-        if (done := len(self._state["history"])) > (most := job.most_passes):
+        if (done := len(self._states[index]["history"])) > (most := job.task.most_passes):
             raise self._refusal(f"it has made {done} passes, and passes is only {most}")
 
-    def restore(self, run: Run) -> None:
-        """Brings a new run to the saved state, if there is one. Called before the first pass."""
-        if isinstance(self._job.system, OperatorSystem):
-            self._response = _response(run)
-        if not self.recorded:
+    def restore(self, runs: list[Run]) -> None:
+        """Brings new runs to the saved state, if there is one. Called before the first pass."""
+        for index, run in enumerate(runs):
+            if isinstance(run.problem.system, OperatorSystem):
+                self._responses[index] = _response(run)
+        if not self._states:
             return
         with self._open() as file:
-            if self._response is not None and not math.isclose(self._response, file.attrs["response"], rel_tol=1e-6):
-                raise self._refusal("the projector differs")
-            run.restore_values(self._state)
-            for name in run.optimizer.saved_volumes:
-                run.restore_volume(name, hdf5.read_array(file, f"volumes/{name}").reshape(run.backend.grid.shape))
-            if run.problem.with_table:
-                table = hdf5.dataset(file, "table")
-                for index, span in enumerate(_spans(run)):
-                    run.problem.store.write_table(index, table[span])
-        _log.info("resuming from %s after pass %d", printable(self.path), len(run.history))
+            for index, run in enumerate(runs):
+                group, response = file[_group(index)], self._responses.get(index)
+                if response is not None and not math.isclose(response, group.attrs["response"], rel_tol=1e-6):
+                    raise self._refusal("the projector differs")
+                run.restore_values(self._states[index])
+                _read_arrays(group, run)
+        _log.info("resuming from %s after pass %d", printable(self.path), len(runs[0].history))
 
-    def save(self, run: Run) -> None:
+    def save(self, runs: list[Run]) -> None:
         with atomic_path(self.path, overwrite=True) as new, create(new, "checkpoint") as file:
-            write_text(file, "job", json.dumps(self._identity))
-            write_text(file, "state", json.dumps(run.saved_values()))
-            if self._response is not None:
-                file.attrs["response"] = self._response
-            for name, values in run.saved_volumes():
-                write_array(file, f"volumes/{name}", values)
-            if run.problem.with_table:
-                shape = self._job.data.counts.shape
-                views = min(max((1 << 16) // (shape[1] * shape[2]), 1), shape[0])
-                table = file.create_dataset("table", shape, np.float32, chunks=(views, *shape[1:]), fletcher32=True)
-                for index, span in enumerate(_spans(run)):
-                    table[span] = run.problem.store.read_table(index)
+            file.attrs["scans"] = len(runs)
+            for index, run in enumerate(runs):
+                group = file.require_group(_group(index))
+                write_text(group, "job", json.dumps(self._identities[index]))
+                write_text(group, "state", json.dumps(run.saved_values()))
+                if index in self._responses:
+                    group.attrs["response"] = self._responses[index]
+                _write_arrays(group, run)
 
     @contextmanager
     def _open(self) -> Iterator[h5py.File]:
@@ -114,19 +113,45 @@ class _Refusal(InputError):
     """The file can be read, but is not this job's."""
 
 
+def _group(index: int) -> str:
+    return f"scan{index}" if index else "/"
+
+
+def _write_arrays(group: h5py.Group, run: Run) -> None:
+    for name, volume in run.saved_volumes().items():
+        write_array(group, f"volumes/{name}", run.backend.read_volume(volume))
+    if run.problem.with_table:
+        shape = run.problem.data.counts.shape
+        views = min(max((1 << 16) // (shape[1] * shape[2]), 1), shape[0])
+        table = group.create_dataset("table", shape, np.float32, chunks=(views, *shape[1:]), fletcher32=True)
+        for index, span in enumerate(_spans(run)):
+            table[span] = run.problem.store.read_table(index)
+
+
+def _read_arrays(group: h5py.Group, run: Run) -> None:
+    for name, volume in run.saved_volumes().items():
+        run.backend.write_volume(hdf5.read_array(group, f"volumes/{name}").reshape(run.backend.grid.shape), volume)
+    if run.problem.with_table:
+        table = hdf5.dataset(group, "table")
+        for index, span in enumerate(_spans(run)):
+            run.problem.store.write_table(index, table[span])
+
+
 def _identity(job: Job) -> dict[str, Any]:
     """All that shapes the iterates. The number of passes does not, nor which GPU runs them."""
-    geometry, data, grid = job.system.geometry, Measurements.of(job.scan), job.extent.wanted
+    geometry, scan, grid = job.system.geometry, job.task.scan, job.task.extent.wanted
+    spectrum = () if scan.spectrum is None else (scan.spectrum.energies_kev, scan.spectrum.weights)
+    rays = [array for array in (scan.counts, scan.blank, scan.mask, scan.background, *spectrum) if array is not None]
     form = np.array([geometry.beam == "cone", geometry.detector_radius or 0.0])
     digests = (
-        _digest([form, geometry.vectors, job.scan.counts, data.blank, *data.masks]),
+        _digest([form, geometry.vectors, *rays]),
         _digest([job.options.initial] if isinstance(job.options.initial, np.ndarray) else []),
         _digest([np.array([len(views) for views in job.subsets]), *job.subsets]),
     )
     settings = job.settings(Kept.IN_CHECKPOINT) | {"device": job.system.backend.name.partition(":")[0]}
     boxes = {"grid": [list(grid.shape), list(grid.voxel_size), list(grid.center)]}
-    scan, *others = zip(_DIGESTS, digests, strict=True)
-    return dict([scan]) | boxes | settings | dict(others)
+    first, *others = zip(_DIGESTS, digests, strict=True)
+    return dict([first]) | boxes | settings | dict(others)
 
 
 def _digest(arrays: Iterable[np.ndarray]) -> str:
@@ -162,5 +187,5 @@ def _spans(run: Run) -> list[slice]:
     return list(map(slice, ends[:-1], ends[1:]))
 
 
-def _mapping(file: h5py.File, name: str) -> dict[str, Any]:
-    return dict(json.loads(hdf5.dataset_text(file, name) or "null"))
+def _mapping(group: h5py.Group, name: str) -> dict[str, Any]:
+    return dict(json.loads(hdf5.dataset_text(group, name) or "null"))

@@ -8,11 +8,12 @@ import numpy as np
 from ..devices.backend import Prior
 from ..devices.rays import Measurements
 from ..model.coverage import resolution, views_of_a_voxel
-from ..model.errors import warn
+from ..model.errors import InputError, warn
 from ..model.geometry import Geometry
 from ..model.grid import Grid
 from ..model.options import Options
 from ..model.penalty import Penalty
+from ..model.scan import Scan
 from ..physics.model_error import RayModel, choose_ray_model
 
 _TOLERANCE = 0.02
@@ -20,14 +21,36 @@ _MOST_PASSES = 100
 _STRENGTH = 5.0  # in units of a typical voxel's backprojected counts times the detector's resolution
 _DELTA = 0.1  # of the typical attenuation, over one step of the detector's resolution
 _AMPLE_VIEWS = 256  # of a voxel; fewer leave streaks, which take more to remove than their noise does
-_NOISE_DELTA = 0.09  # with a model error: of the noise that rays with the typical error would leave in a voxel
+ENERGY_KEV, MATERIALS = 70.0, ("water", "aluminium", "iron")
+_METAL = 12.0  # times the typical attenuation: beyond aluminium in a bag
+_NOISE_DELTA = 0.11  # with a model error: of the noise that rays with the typical error would leave in a voxel
 
 
 def with_model_error(options: Options) -> Options:
     """A call that gives the strength states the paper's problem."""
-    factor = float(not _states_strength(options)) if options.model_error is None else options.model_error
-    skip_air = factor > 0 if options.skip_air is None else options.skip_air
-    return replace(options, model_error=factor, skip_air=skip_air)
+    error = options.model_error
+    error = (0.0 if _states_strength(options) else "auto") if error is None else error
+    skip_air = bool(error) if options.skip_air is None else options.skip_air
+    return replace(options, model_error=error, skip_air=skip_air)
+
+
+def with_beam(options: Options, scan: Scan, model: RayModel) -> Options:
+    """The model's error as a number, and all that describes the beam."""
+    energy, names, metal = options.energy_kev, options.materials, options.metal_above
+    if scan.spectrum is not None:
+        energy, names = energy or ENERGY_KEV, names or list(MATERIALS)
+    elif energy is not None or names is not None:
+        raise InputError(
+            f"{'energy_kev' if names is None else 'materials'} is given, but the scan has no spectrum. Give it one "
+            "(--kvp or --spectrum), or leave that out"
+        )
+    possible = bool(model.error) and isinstance(options.projector, str)
+    if metal is None or metal == "auto":
+        metal = _METAL * model.typical.attenuation * possible
+    elif metal and not possible:
+        raise InputError("metal_above is given, which needs a model error and a projector of ours. Leave it out")
+    chosen = {"metal_above": metal, "energy_kev": energy, "materials": names, "rings": bool(options.rings)}
+    return replace(options, model_error=model.error, **chosen)
 
 
 def with_start_and_end(options: Options) -> Options:
@@ -73,7 +96,7 @@ def choose_prior(options: Options, model: RayModel, geometry: Geometry, grid: Gr
     strength = smoothing * _STRENGTH * backprojected_counts * column_step**3 / (edge * min(grid.voxel_size))
     contrast = _DELTA * model.typical.attenuation
     if model.softening is not None:
-        noise = model.typical_error / (column_step * math.sqrt(views))
+        noise = model.error / (column_step * math.sqrt(views))
         neighbors = 3 + min(grid.shape[0], 3)  # a voxel of a thin volume has fewer to hold it
         contrast = _NOISE_DELTA * noise * max(_AMPLE_VIEWS / views, 1) ** 0.25 * 6 / neighbors
     return Prior(

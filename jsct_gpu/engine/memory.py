@@ -15,7 +15,7 @@ from ..projectors.base import System
 _CPU_BLOCK_RAYS = 1 << 22
 _CPU_SPARE = 1 << 26  # thread scratch, tables and set-up samples
 _ALIGNMENT = 512  # of each allocation on the device
-_OTHER_ARRAYS = 13  # the most that a job allocates beside its volumes
+_OTHER_ARRAYS = 20  # the most that a job allocates beside its volumes
 _HEADROOM = 0.97  # of the free device memory; the driver rounds each allocation up
 
 
@@ -76,9 +76,12 @@ def _device_layouts(subsets: list[np.ndarray]) -> Iterator[Layout]:
 def _plan(system: System, data: Measurements, layout: Layout, volumes: int, table: bool) -> MemoryPlan:
     blocks, (views, *detector) = layout.blocks, data.counts.shape
     view, volume, block = 4 * math.prod(detector), 4 * system.backend.volume_size, max(map(len, blocks))
-    arrays, shared_blank = 1 + table + data.blank_varies, not data.blank_varies
+    lengths = data.held_views(table).values()
+    arrays, shared = sum(length == views for length in lengths), sum(length < views for length in lengths)
     held = 2 * block if layout.streamed else views
-    working = volumes * volume + (arrays * held + block + shared_blank) * view + system.working_bytes(blocks)
+    working = (
+        volumes * volume + (arrays * held + (1 + data.corrected) * block + shared) * view + system.working_bytes(blocks)
+    )
     working += system.backend.scratch_bytes
     passing = 2 * volume + 3 * block * view  # the result, its crop, and a block on its way
     if system.backend.name == "cpu":

@@ -7,7 +7,9 @@ from typing import Any
 def migrated(version: int, job: dict[str, Any], state: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
     if version < 2:
         job = job | {"model_error": 0.0, "skip_air": False, "trim": [[0, 0]] * 3}
-        state = state | {"visible_changes": []} | (_vr_js_from_version_1(state) if "agenda" in state else {})
+        job |= {"metal_above": 0.0, "energy_kev": None, "materials": None, "rings": False}
+        state = state | {"visible_changes": [], "renewals": 0, "log_gains": None}
+        state |= _vr_js_from_version_1(state) if "agenda" in state else {}
     return job, state
 
 

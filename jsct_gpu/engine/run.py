@@ -2,7 +2,6 @@
 
 import math
 import time
-from collections.abc import Iterator
 from dataclasses import asdict
 from typing import Any
 
@@ -10,11 +9,13 @@ import numpy as np
 
 from ..algorithms import monitor
 from ..algorithms.analytic import filtered_backprojection
+from ..algorithms.corrections import Corrections
+from ..algorithms.fit import Misfits, measure_misfits
 from ..algorithms.optimizer import Optimizer
 from ..algorithms.paper import AcceleratedDescent, SubsetDescent
-from ..algorithms.problem import Problem
 from ..algorithms.variance_reduced import VarianceReduced
 from ..devices.backend import Array
+from ..model.grid import Grid
 from ..model.options import Options
 from ..model.result import PassRecord
 from .extent import Extent
@@ -33,16 +34,25 @@ def volume_count(options: Options, volume_size: int) -> int:
 
 
 class Run:
-    def __init__(self, problem: Problem, options: Options, extent: Extent) -> None:
-        self._extent = extent
-        self.problem, self.backend = problem, problem.backend
-        self.optimizer = _optimizer_class(options)(problem, options)
+    def __init__(
+        self, corrections: Corrections, options: Options, extent: Extent, carried: tuple[np.ndarray, Grid] | None
+    ) -> None:
+        self._extent, self._carried, self.corrections = extent, carried, corrections
+        self.problem, self.backend = corrections.problem, corrections.problem.backend
+        self.optimizer = _optimizer_class(options)(self.problem, options)
+        self._before: list[Optimizer] = []
+        self._after: list[Optimizer] = []
         self.history: list[PassRecord] = []
         self.changes: list[float] = []  # of the passes that were steps of the iteration
         self.sizes: list[float] = []  # the volume's RMS after each of those
         self._previous = self.backend.new_volume()
         self._prepared, self._watching = False, bool(options.model_error)
         self._visible_changes: list[float] = []
+
+    def couple(self, runs: list["Run"]) -> None:
+        """`runs` are of all scans of the same object, this one among them."""
+        optimizers, own = [run.optimizer for run in runs], runs.index(self)
+        self._before, self._after = optimizers[:own], optimizers[own + 1 :]
 
     def start_from(self, initial: float | np.ndarray) -> None:
         self._write(initial, self.optimizer.x)
@@ -57,17 +67,16 @@ class Run:
         optimizer, done = self.optimizer, len(self.history)
         last = self.history[-1] if done else PassRecord(0, 0.0, 0.0)
         starting = optimizer.options.analytic_start and not done
-        if not starting and not self._prepared:
-            self.problem.soften()
-            optimizer.prepare()
-            self._prepared = True
+        if not starting:
+            self._prepare()
         began = time.perf_counter()
         self._previous[...] = optimizer.x
         if starting:
             filtered_backprojection(self.problem, optimizer.x, optimizer.fresh)
             stepped = False
         else:
-            stepped = optimizer.run_pass(done - optimizer.options.analytic_start)
+            self._renew(index := done - optimizer.options.analytic_start)
+            stepped = optimizer.run_pass(index)
         sums = self._squares_within_crop()  # waits for the device
         if stepped and self._watching:
             self._visible_changes.append(self._visible_change())
@@ -80,9 +89,41 @@ class Run:
             self.sizes.append(size)
             distance = optimizer.distance(self.changes)
             distance = distance and distance / max(size, change)
-        objective = self.problem.objective(optimizer.x) if optimizer.options.track_objective else None
+        objective = self.objective() if optimizer.options.track_objective else None
         self.history.append(PassRecord(done + 1, seconds, change, objective, distance))
         return self.history[-1]
+
+    def _prepare(self) -> None:
+        if self._prepared:
+            return
+        optimizer, self._prepared = self.optimizer, True
+        analytic = optimizer.options.analytic_start and len(self.history) == 1
+        self.corrections.prepare(optimizer.x if analytic else self._previous, optimizer.fresh, analytic=analytic)
+        optimizer.prepare()
+        self.corrections.apply()
+        if self._carried is not None:
+            values, here, there = self._carried[0], *self.backend.grid.overlap(self._carried[1])
+            self.backend.shaped(optimizer.x)[here] = self.backend.take(values[there])
+
+    def _renew(self, index: int) -> None:
+        if not self.corrections.is_due(index):
+            return
+        if index == 0 and isinstance(self.optimizer.options.initial, float):
+            return  # a constant tells nothing
+        if self.optimizer.accept_new_data():
+            self.corrections.renew(*self._volumes(self.optimizer.x), gains=index > 0)
+
+    def _volumes(self, x: Array) -> tuple[list[Array], int, Array]:
+        """Of all scans, the place of `x` among them, and a spare one."""
+        before, after = ([other.x for other in others] for others in (self._before, self._after))
+        return [*before, x, *after], len(before), self.optimizer.fresh
+
+    def objective(self, x: Array | None = None) -> float:
+        self._prepare()
+        return self.corrections.objective(*self._volumes(self.optimizer.x if x is None else x))
+
+    def misfits(self) -> Misfits:
+        return measure_misfits(self.problem, self.corrections.predictions(*self._volumes(self.optimizer.x)))
 
     def _squares_within_crop(self, ceiling: float | None = None) -> tuple[float, float]:
         """Of the change and of the volume. Few rays see the padding, so it drifts long after the rest has settled."""
@@ -114,8 +155,9 @@ class Run:
 
     def is_below_start(self, initial: float | np.ndarray) -> bool:
         """Whether the objective has not risen above that of `initial`. Projects twice."""
+        now = self.objective()
         self._write(initial, self._previous)
-        return self.problem.objective(self.optimizer.x) <= self.problem.objective(self._previous)
+        return now <= self.objective(self._previous)
 
     def saved_values(self) -> dict[str, Any]:
         return self.optimizer.saved_values() | {
@@ -123,18 +165,17 @@ class Run:
             "changes": self.changes,
             "sizes": self.sizes,
             "visible_changes": self._visible_changes,
+            "renewals": self.corrections.renewals,
+            "log_gains": None if (gains := self.corrections.log_gains) is None else gains.tolist(),
         }
 
-    def saved_volumes(self) -> Iterator[tuple[str, np.ndarray]]:
-        return (
-            (name, self.backend.read_volume(getattr(self.optimizer, name))) for name in self.optimizer.saved_volumes
-        )
+    def saved_volumes(self) -> dict[str, Array]:
+        return {name: getattr(self.optimizer, name) for name in self.optimizer.saved_volumes} | self.corrections.volumes
 
     def restore_values(self, values: dict[str, Any]) -> None:
         self.history = [PassRecord(**record) for record in values["history"]]
         self.changes, self.sizes = values["changes"], values["sizes"]
         self._visible_changes = values["visible_changes"]
         self.optimizer.restore_values(values)
-
-    def restore_volume(self, name: str, values: np.ndarray) -> None:
-        self.backend.write_volume(values, getattr(self.optimizer, name))
+        self.corrections.renewals = values["renewals"]
+        self.corrections.log_gains = values["log_gains"] and np.array(values["log_gains"])

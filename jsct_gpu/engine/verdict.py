@@ -1,6 +1,9 @@
 """Whether a run that has ended can be trusted, and what to tell its caller if not."""
 
-from typing import Literal
+from collections.abc import Iterable
+from typing import Any, Literal
+
+import numpy as np
 
 from ..algorithms.monitor import LEAST_STEPS, recent
 from .job import Job
@@ -21,11 +24,34 @@ def judge(job: Job, run: Run, status: str) -> tuple[str, str]:
     if state == "restless":
         symptom = f"after {passes} passes the volume still swings widely"
         return "unconverged", f"{name} does not settle, and may diverge: {symptom}. {_cause(job)}"
-    if status == "unconverged" and job.open_ended:
+    if status == "unconverged" and job.task.open_ended:
         goal = "settled" if job.options.tolerance is None else "met the tolerance"
         faster = "" if name == "vr-js" else ", or use the algorithm vr-js"
         return status, f"{name} has not {goal} in {passes} passes. Give more passes{faster}"
     return status, ""
+
+
+def judge_fit(job: Job, run: Run, status: str) -> dict[str, Any]:
+    m = run.misfits()
+    return {"m": m, "misfit": 1, "worst_view": 0}
+
+
+def worst_status(statuses: Iterable[str]) -> str:
+    return min(statuses, key=("diverged", "stopped", "unconverged", "completed", "converged").index)
+
+
+def joined_fit(slabs: list[tuple[np.ndarray | None, dict[str, Any]]]) -> dict[str, Any]:
+    """That of the worst slab. Each comes with the numbers of its views in the whole scan, if they are known."""
+    fitted = [(views, fit) for views, fit in slabs if fit]
+    if not fitted:
+        return {}
+    views, fit = max(fitted, key=lambda slab: ("warning" in slab[1], slab[1]["misfit"]))
+    if views is None:
+        return fit
+    whole = fit | {"worst_view": int(views[fit["worst_view"]])}
+    if "warning" in fit:
+        whole["warning"] = fit["warning"].replace(f"view {fit['worst_view']} ", f"view {whole['worst_view']} ")
+    return whole
 
 
 def _cause(job: Job) -> str:

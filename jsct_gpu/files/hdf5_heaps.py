@@ -14,7 +14,9 @@ import h5py
 from ..model.errors import InputError
 from .text import printable
 
-TextAttribute = Literal["format", "status", "beam", "axes", "units", "unit", "definition", "transformation_type"]
+TextAttribute = Literal[
+    "format", "status", "beam", "axes", "units", "unit", "definition", "transformation_type", "material"
+]
 _SIGNATURE = b"GCOL\x01"
 _HEADER = 16  # bytes, of a heap and of each object in it
 

@@ -1,5 +1,7 @@
 """Moving, cropping and binning the detector of any geometry."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from .geometry import Geometry, pixel_rays, select_views, triples
@@ -23,6 +25,29 @@ def slid(geometry: Geometry, columns: float) -> Geometry:
     """The detector moved along its rows, so that what fell on a column now falls `columns` further on."""
     height, width = geometry.detector_shape
     return window(geometry, ((height - 1) / 2, (width - 1) / 2 - columns), (height, width), (1, 1))
+
+
+def turned(geometry: Geometry, degrees: float) -> Geometry:
+    """A flat detector turned about its centre in its own plane, from the column direction toward the row direction."""
+    source, center, column, row = triples(geometry)
+    aspect = np.linalg.norm(column, axis=1, keepdims=True) / np.linalg.norm(row, axis=1, keepdims=True)
+    cos, sin = np.cos(np.radians(degrees)), np.sin(np.radians(degrees))
+    steps = cos * column + sin * aspect * row, cos * row - sin / aspect * column
+    return replace(geometry, vectors=np.hstack([source, center, *steps]))
+
+
+def tilt_deg(geometry: Geometry) -> float:
+    """As `detector_tilt_deg` gives it, in the first view."""
+    column, row = (step[0] / np.linalg.norm(step[0]) for step in triples(geometry)[2:])
+    return float(np.degrees(np.arctan(column[2] / row[2])))
+
+
+def turning_back(geometry: Geometry) -> Geometry:
+    """The same views, reached from the first by turning the other way."""
+    angles = np.radians(gantry_angles(geometry))
+    x, y, z = geometry.vectors.reshape(-1, 4, 3).T
+    turned = (x + 1j * y) * np.exp(2j * (angles[0] - angles))
+    return replace(geometry, vectors=np.stack([turned.real, turned.imag, z]).T.reshape(-1, 12))
 
 
 def gantry_angles(geometry: Geometry) -> np.ndarray:

@@ -45,6 +45,18 @@ class Grid:
         axes = zip(self.center, self.shape, self.voxel_size, strict=True)
         return cast(Triple, tuple(center - (n - 1) / 2 * step for center, n, step in axes))
 
+    def slices(self, first: int, stop: int) -> "Grid":
+        """Those slices of this grid's lattice, which has no end in z."""
+        z = self.origin[0] + (first + stop - 1) / 2 * self.voxel_size[0]
+        return Grid((stop - first, *self.shape[1:]), self.voxel_size, (z, *self.center[1:]))
+
+    def overlap(self, other: "Grid") -> tuple[tuple[slice, ...], tuple[slice, ...]]:
+        """The voxels that it shares with a grid on the same lattice, as an index into each."""
+        shift = np.rint(np.subtract(other.origin, self.origin) / self.voxel_size).astype(int)
+        low, high = np.clip([shift, shift + other.shape], 0, self.shape)
+        there = np.maximum(low - shift, 0)
+        return tuple(map(slice, low.tolist(), high.tolist())), tuple(map(slice, there, there + high - low))
+
     def coordinates(self) -> tuple[np.ndarray, ...]:
         """The z, y and x positions of the voxel centres, one 1-D array for each axis."""
         axes = zip(self.origin, self.shape, self.voxel_size, strict=True)

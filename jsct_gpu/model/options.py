@@ -15,6 +15,7 @@ from typing import Any, TypeVar, cast
 import numpy as np
 
 from . import checks
+from .beam.materials import checked_energy, checked_names
 from .catalog import ALGORITHMS, Recipe
 from .errors import InputError
 from .penalty import Penalty
@@ -62,13 +63,17 @@ def _function(name: str, value: Any) -> Any:
     return value
 
 
-def _factor_or_auto(name: str, value: Any) -> float:
+def _number_or_auto(name: str, value: Any) -> float | str:
     if isinstance(value, str) and value != "auto":
         raise InputError(f"{name} is {value!r}; expected 'auto', or a number from 0 up")
-    factor = 1.0 if isinstance(value, str) else checks.non_negative(name, value)
-    if factor and not 1e-3 <= factor <= 1e3:
-        raise InputError(f"{name} is {factor:g}; expected 0, or a factor between 0.001 and 1000")
-    return factor
+    return value if isinstance(value, str) else checks.non_negative(name, value)
+
+
+def _error_or_auto(name: str, value: Any) -> float | str:
+    error = _number_or_auto(name, value)
+    if isinstance(error, float) and error and not 1e-9 <= error <= 1e3:
+        raise InputError(f"{name} is {error:g}; expected 0, or the error of a line integral, from 1e-9 to 1000")
+    return error
 
 
 def _number_or_text(text: str) -> float | str:
@@ -126,16 +131,37 @@ class Options:
     )
     model_error: Any = _option(
         None,
-        _factor_or_auto,
+        _error_or_auto,
         Flag(
             "penalty",
-            "scales how far rays are distrusted for the coarseness of voxels: auto is 1, and 0 the plain likelihood "
-            "(default: auto, but 0 with --strength)",
-            "FACTOR",
+            "how far voxels miss a ray's line integral: auto, a number, or 0 for the plain likelihood (default: auto, "
+            "but 0 with --strength)",
+            "ERROR",
             _number_or_text,
         ),
     )
-    device: str = _option("auto", None, Flag("engine", "auto (default), cpu, cuda or cuda:N"))
+    metal_above: Any = _option(
+        None,
+        _number_or_auto,
+        Flag(
+            "beam",
+            "rays through matter above this, in 1/mm, are trusted less; 0 for none (default: auto, with a model error)",
+            "MU",
+            _number_or_text,
+        ),
+    )
+    energy_kev: float | None = _option(
+        None, checked_energy, Flag("beam", "with a spectrum, the volume's energy (default: 70)", "KEV", float)
+    )
+    materials: list[str] | None = _option(
+        None, checked_names, Flag("beam", "with a spectrum, what is there (default: water,aluminium,iron)", "LIST")
+    )
+    rings: bool | None = _option(
+        None, checks.flag, Flag("beam", "estimate each pixel's error of gain with the volume", parse=bool)
+    )
+    device: str = _option(
+        "auto", None, Flag("engine", "auto (default), cpu, cuda, cuda:N, or cuda:all to split one scan")
+    )
     projector: Any = _option("auto", None, Flag("engine", "default: auto", choices=("auto", "astra", "native")))
     initial: Any = _option(None, None, Flag("engine", "auto, a value in 1/mm, or a result (.h5) or .npy file", "START"))
     seed: int = _option(0, _from_zero, Flag("engine", "for the order of the subsets (default: 0)", parse=int))

@@ -35,7 +35,8 @@ class Result:
 
     `settings` holds every setting as it was used, those chosen from the data included, as JSON values.
     `status` is "completed" (the passes ran), "converged" (the tolerance was met), "stopped" (by the callback),
-    "unconverged" (the passes ran out first, or the volume does not settle) or "diverged".
+    "unconverged" (the passes ran out first, or the volume does not settle) or "diverged". `fit` says how well the
+    volume explains the data: a `misfit` of about 1 or less is sound, and a poor one has a `warning`.
     """
 
     volume: Any
@@ -43,6 +44,7 @@ class Result:
     history: list[PassRecord] = field(default_factory=list, kw_only=True)
     settings: dict[str, Any] = field(default_factory=dict, kw_only=True)
     status: str = field(default="completed", kw_only=True)
+    fit: dict[str, Any] = field(default_factory=dict, kw_only=True)
     versions: dict[str, str] = field(default_factory=library_versions, kw_only=True)
 
     def __post_init__(self) -> None:

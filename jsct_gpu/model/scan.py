@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from . import checks
 from .arrays import beside, on_host
+from .beam.spectrum import Spectrum, fitting
 from .errors import InputError
 from .geometry import Geometry
 from .screening.forms import check_line_integrals
@@ -29,8 +30,11 @@ class Scan:
     Unless `find_bad_rays` is False, so are direct hits, dead and stuck pixels, and lost or blocked views. Negative
     counts become 0.
 
-    The attributes are read-only NumPy copies: `counts` and `blank` are finite float32, and `blank` and `mask`
-    (None if no ray is left out) have three axes, of length 1 where they do not vary.
+    With a `spectrum`, a reconstruction models how the beam hardens. `background` broadcasts to `counts`, and is the
+    mean of the counts that did not come along the ray, such as scatter. The blank does not include it.
+
+    The attributes are read-only NumPy copies: `counts` and `blank` are finite float32, and `blank`, `background` and
+    `mask` (None if no ray is left out) have three axes, of length 1 where they do not vary.
     """
 
     def __init__(
@@ -41,6 +45,8 @@ class Scan:
         *,
         mask: ArrayLike | None = None,
         find_bad_rays: bool = True,
+        spectrum: Spectrum | None = None,
+        background: ArrayLike | None = None,
     ) -> None:
         given = checks.real_array("counts", counts)
         _check_shape(given.shape, checks.instance("geometry", geometry, Geometry).shape)
@@ -48,12 +54,14 @@ class Scan:
             rays = _rays(_own_copy(given), 1 if _is_air(blank) else blank, mask)
         if _is_air(blank):
             rays.origin = ""
+        rays.spectrum = fitting(spectrum, geometry.shape[2])
+        rays.background = None if background is None else checked_background(background, geometry.shape)
         self._take(_screened(rays, geometry, find_bad_rays, _is_air(blank)), geometry, checks.cuda_index(counts))
 
     def _take(self, rays: Rays, geometry: Geometry, cuda_index: int | None) -> None:
         self._counts, self.blank, self.mask, self.geometry = rays.counts, rays.blank, rays.mask, geometry
-        self._cuda_index = cuda_index
-        for array in (self._counts, self.blank, self.mask):
+        self.spectrum, self.background, self._cuda_index = rays.spectrum, rays.background, cuda_index
+        for array in (self._counts, self.blank, self.mask, self.background):
             if isinstance(array, np.ndarray):
                 array.flags.writeable = False
 
@@ -73,6 +81,7 @@ class Scan:
         blank: ArrayLike = LINE_INTEGRAL_DOSE,
         mask: ArrayLike | None = None,
         find_bad_rays: bool = True,
+        spectrum: Spectrum | None = None,
     ) -> Scan:
         """A scan from `-log(counts / blank)`. `blank` sets the dose that an explicit penalty is weighed against.
 
@@ -85,7 +94,7 @@ class Scan:
         with np.errstate(all="ignore"):
             check_line_integrals(integrals, dose, any_air=_is_air(blank))
             rays = _rays(counts_from(integrals, dose), dose, mask)
-        rays.form = "line integrals"
+        rays.form, rays.spectrum = "line integrals", fitting(spectrum, geometry.shape[2])
         rays = _screened(rays, geometry, find_bad_rays, _is_air(blank))
         return scan_without_copies(rays, geometry, checks.cuda_index(line_integrals))
 
@@ -104,6 +113,14 @@ def scan_without_copies(rays: Rays, geometry: Geometry, cuda_index: int | None =
     scan = Scan.__new__(Scan)
     scan._take(rays, geometry, cuda_index)
     return scan
+
+
+def checked_background(values: ArrayLike, shape: tuple[int, ...]) -> np.ndarray | None:
+    """None if it is 0 all over."""
+    background = checks.finite_array("background", _broadcastable("background", values, shape))
+    if background.min() < 0:
+        raise InputError(f"background goes down to {background.min():g}; expected mean counts of 0 or more")
+    return background.astype(np.float32, order="C") if background.any() else None
 
 
 def _own_copy(counts: Any) -> Any:

@@ -17,7 +17,7 @@ from .attenuation import DARKEST, Typical, sampled_views, typical_values
 
 _ERROR = 1.7  # of a ray's line integral, in that of one typical voxel
 _LEAST_ERROR = 0.014  # of a typical line integral; finer voxels cure neither uneven gains nor a hardening beam
-_DOUBT_SLOPE, _MOST_DOUBT = 0.12, 1.45  # the further error where rows differ: of their step, and in units of the first
+_DOUBT_SLOPE, _MOST_DOUBT = 0.12, 2.2  # the further error where rows differ: of their step, and in units of the first
 _NOISE_SHARE = 0.75  # of a typical ray's noise. No ray is trusted more: bright ones would drown out the rest
 _FLOOR_PHOTONS = 1
 _BLUR = 1.2  # of the variance that interpolating between voxels adds
@@ -34,7 +34,7 @@ class RayModel:
     photon: float  # in counts: their variance over their mean
     likelihood: Likelihood = PLAIN
     softening: Softening | None = None
-    typical_error: float = 0.0  # of a typical ray's line integral: the model's error and the noise together
+    error: float = 0.0  # of a bright ray's line integral; 0 for the paper's likelihood
 
     @property
     def typical_weight(self) -> float:
@@ -44,42 +44,53 @@ class RayModel:
 
 
 def choose_ray_model(
-    data: Measurements, geometry: Geometry, grid: Grid, factor: float, *, interpolates: bool
+    data: Measurements, geometry: Geometry, grid: Grid, error: float | str, *, interpolates: bool
 ) -> RayModel:
-    """`factor` scales the model's error. `interpolates` says that the projector is Joseph's."""
-    sample = Sample(data.counts, data.blank, data.masks[0] if data.masks else None)
-    photon = max(sample.gain, float(data.blank.max()) / _MOST_PHOTONS)
+    """`error` is the model's, or "auto". `interpolates` says that the projector is Joseph's."""
+    photon = photon_in(data)
     with beside(data.counts):
-        counts, blank = data.read(sampled_views(geometry, _SAMPLED_RAYS) if factor else sampled_views(geometry))
+        counts, blank = data.read(sampled_views(geometry, _SAMPLED_RAYS) if error else sampled_views(geometry))
         xp = module_of(counts)
         if not blank.any():  # every sampled ray is left out
             blank = np.full(counts.shape, data.blank.max())
             counts = xp.asarray(blank)
-        if not factor:
+        if not error:
             return RayModel(typical_values(counts, blank, geometry, DARKEST), photon)
         brightest = float(blank.max())
         dimmest = float(xp.where(counts > 0, counts, brightest).min())
         typical = typical_values(counts, blank, geometry, max(min(dimmest / brightest, 1) / 2, 1e-36))
         starved = 0.1 * photon < dimmest < 100 * photon or bool(((counts == 0) & xp.asarray(blank > 0)).any())
     # Only a simulation has deep shadows that are not starved, and Beer's law would make all its errors huge.
-    temper = _TEMPERED / typical.depth if typical.depth > _DEEPEST and not starved else 1.0
+    temper = _TEMPERED / typical.depth if typical.depth > _DEEPEST and not (starved or data.corrected) else 1.0
     floor = 1e-37 if temper < 1 else _FLOOR_PHOTONS * photon / typical.incident
 
     (height, width), (rows, columns) = resolution(geometry), geometry.detector_shape
     edge = math.sqrt(math.prod(grid.voxel_size[1:]))
-    coarseness = max(_ERROR * typical.attenuation * max(edge, width), _LEAST_ERROR * typical.depth)
     noise = _NOISE_SHARE * _noise(typical, photon, temper)
-    error = factor * math.hypot(coarseness, noise)
-    blur = min(factor, 1) * interpolates
+    if isinstance(error, str):
+        error = math.hypot(coarseness(typical, geometry, grid), noise)
+    blur = float(interpolates)
     softening = Softening(
         across_rows=_weights(blur * _blur(grid.voxel_size[0] / height, _interpolation_in_z(geometry, grid)), rows),
         across_columns=_weights(blur * _blur(edge / width, 1 / 6), columns),
         floor=floor,
-        doubt_slope=factor * _DOUBT_SLOPE / error,
-        most_doubt=factor * _MOST_DOUBT * coarseness / error,
+        doubt_slope=_DOUBT_SLOPE / error,
+        most_doubt=_MOST_DOUBT * math.sqrt(max(1 - (noise / error) ** 2, 0)),
     )
     likelihood = Likelihood((temper * error) ** 2 / photon, photon, temper)
-    return RayModel(typical, photon, likelihood, softening, math.hypot(factor * coarseness, noise))
+    return RayModel(typical, photon, likelihood, softening, error)
+
+
+def photon_in(data: Measurements) -> float:
+    """The counts that one photon makes, from their noise."""
+    sample = Sample(data.counts, data.blank, data.masks[0] if data.masks else None)
+    return max(sample.gain, float(data.blank.max()) / _MOST_PHOTONS)
+
+
+def coarseness(typical: Typical, geometry: Geometry, grid: Grid) -> float:
+    """How far the best voxels miss a ray's line integral."""
+    edge = max(math.sqrt(math.prod(grid.voxel_size[1:])), resolution(geometry)[1])
+    return max(_ERROR * typical.attenuation * edge, _LEAST_ERROR * typical.depth)
 
 
 def _noise(typical: Typical, photon: float, temper: float) -> float:

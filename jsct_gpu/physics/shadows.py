@@ -33,7 +33,10 @@ def find_shadows(data: Measurements, geometry: Geometry, photon: float) -> Shado
     found = []
     with beside(data.counts):
         for views in np.split(order, range(step, count, step)):
-            counts, blank = (_summed(values, 1, _ROWS_IN_A_CELL) for values in data.read(views))
+            counts, blank = data.read(views)
+            if data.background is not None:
+                blank = (blank + data.background_of(views)) * (blank > 0)
+            counts, blank = (_summed(values, 1, _ROWS_IN_A_CELL) for values in (counts, blank))
             scales = np.divide(1, np.sqrt(blank * photon), out=np.zeros_like(blank), where=blank > 0)
             dark = _stand_out((xp.asarray(blank) - counts) * xp.asarray(scales))
             by_row, by_column = dark.any(axis=2), dark.any(axis=1)

@@ -1,5 +1,8 @@
 """Finding the axis of rotation, as the column about which opposite rays agree best."""
 
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
@@ -12,19 +15,44 @@ from ..model.scan import Scan
 _COARSEST = 128  # columns, when all are tried
 _MOST_VIEWS = 96  # of those that have an opposite
 _LEAST_OVERLAP = 6  # columns
-_BANDS = 8
+_BANDS, _PLANES = 8, 15
 _FIX = "Give the axis's column with --center"
 
 
+class Match(NamedTuple):
+    column: float
+    unlikeness: float  # of opposite rays: 0 if they are equal, and about 1 if they are unrelated
+    if_reversed: float  # the same, had the scanner turned the other way
+
+
 def find_axis(scan: Scan) -> float:
-    """The column of the axis at the middle row, for a parallel, fan or circular cone beam."""
+    """The column of the axis at the middle row."""
+    match = match_opposites(scan)
+    if scan.geometry.beam == "cone" and 2 * match.if_reversed < match.unlikeness:
+        warn("opposite rays match better if the rotation is reversed. Try reverse_rotation in the scanner description")
+    return match.column
+
+
+def match_opposites(scan: Scan) -> Match:
     geometry = scan.geometry
-    height = np.linalg.norm(geometry.vectors[0, 9:])
-    if np.ptp(view_heights(geometry)) > 0.5 * height:
-        raise InputError(f"center is 'auto', which needs a circular scan, and this one moves along z. {_FIX}")
     if geometry.views < 4 or geometry.detector_shape[1] < 16:
         raise InputError(f"center is 'auto', which needs at least 4 views and 16 columns. {_FIX}")
-    levels = [_Opposites(geometry, _sinograms(scan), 1)]
+    if np.ptp(view_heights(geometry)) <= 0.5 * np.linalg.norm(geometry.vectors[0, 9:]):
+        return _best_match(geometry, _sinograms(scan))
+    matches, failure = [], None
+    for views, lines in _planes(scan):
+        try:
+            matches.append(_best_match(select_views(geometry, views), lines))
+        except InputError as error:
+            failure = error
+    if not matches:
+        raise failure or InputError(f"center is 'auto', which needs half a turn of views of one slice. {_FIX}")
+    best = sorted(matches, key=lambda match: match.unlikeness)[: -(-len(matches) // 2)]
+    return Match(*np.median(best, axis=0).tolist())
+
+
+def _best_match(geometry: Geometry, lines: np.ndarray) -> Match:
+    levels = [_Opposites(geometry, lines, 1)]
     while levels[-1].columns > _COARSEST:
         levels.append(levels[-1].halved())
 
@@ -49,12 +77,37 @@ def find_axis(scan: Scan) -> float:
     at_the_end = best in (margin, 2 * levels[index].columns - 2 - margin) and not (whole_turn and index)
     if unlike.min() > 0.5 or at_the_end:
         raise InputError(f"no axis is found: opposite views do not match about any column. Check the angles. {_FIX}")
-    if geometry.beam == "cone" and 2 * levels[index].unlikeness(best, turning=-1) < unlike.min():
-        warn("opposite rays match better if the rotation is reversed. Try reverse_rotation in the scanner description")
+    if_reversed = levels[index].unlikeness(best, turning=-1)
     twice = levels[index].refine(best)
     for level in reversed(levels[:index]):
         twice = level.refine(round(2 * twice + 1))
-    return twice / 2
+    return Match(twice / 2, float(unlike.min()), if_reversed)
+
+
+def _planes(scan: Scan) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Of a scan that moves along z: for some planes, the views that see each, and its sinogram in their rows."""
+    geometry = scan.geometry
+    _, rows, columns = geometry.shape
+    edges = nearest_to_axis(geometry, np.array([-0.5, rows - 0.5]), (columns - 1) / 2)[:, :, 0, 2]
+    for z in np.linspace(edges.min(), edges.max(), _PLANES + 2)[1:-1]:
+        places = (z - edges[:, 0]) / (edges[:, 1] - edges[:, 0]) * rows - 0.5
+        if len(views := np.flatnonzero(np.abs(places - (rows - 1) / 2) < rows / 2)) >= 4:
+            place = np.clip(places[views], 0, rows - 1)[:, None]
+            pair = np.clip(np.floor(place).astype(int) + np.arange(2), 0, rows - 1)
+            rays = views[:, None], pair
+            shares = np.hstack([1 - place % 1, place % 1])[..., None]
+            yield views, _filled(line_integrals(scan, rays, shares)[:, None])
+
+
+def line_integrals(scan: Scan, rays: Any, weights: Any = 1.0) -> np.ndarray:
+    """Of the counts at the index `rays`, summed over its second axis. NaN where all of those are left out."""
+    shape = scan.geometry.shape
+    weights = weights if scan.mask is None else weights * ~np.broadcast_to(scan.mask, shape)[rays]
+    counts, blank = (
+        (np.broadcast_to(a, shape)[rays] * weights).sum(axis=1, dtype=np.float64) for a in (scan.counts, scan.blank)
+    )
+    with np.errstate(invalid="ignore", divide="ignore"):
+        return -np.log(np.maximum(counts / blank, 1e-3))
 
 
 def _sinograms(scan: Scan) -> np.ndarray:
@@ -71,18 +124,15 @@ def _sinograms(scan: Scan) -> np.ndarray:
     if tilt * len(chosen) > 2:
         spare = (len(chosen) - max(int(2 / tilt), 2)) // 2
         chosen = chosen[spare : len(chosen) - spare]
-    bands = []
-    for band in np.array_split(chosen, min(_BANDS, max(len(chosen) // 4, 1))):
-        cut = np.s_[:, band[0] : band[-1] + 1]
-        used = True if scan.mask is None else ~np.broadcast_to(scan.mask, geometry.shape)[cut]
-        counts = scan.counts[cut].sum(axis=1, where=used, dtype=np.float64)
-        blank = np.broadcast_to(scan.blank, geometry.shape)[cut].sum(axis=1, where=used, dtype=np.float64)
-        with np.errstate(invalid="ignore", divide="ignore"):
-            bands.append(-np.log(np.maximum(counts / blank, 1e-3)))
-    lines = np.stack(bands, axis=1)
+    bands = np.array_split(chosen, min(_BANDS, max(len(chosen) // 4, 1)))
+    return _filled(np.stack([line_integrals(scan, np.s_[:, band[0] : band[-1] + 1]) for band in bands], axis=1))
+
+
+def _filled(lines: np.ndarray) -> np.ndarray:
+    """With its holes bridged along the columns, and without the bands that are all holes."""
     for view, band in np.argwhere(np.isnan(lines).any(axis=2) & ~np.isnan(lines).all(axis=2)):
         known = np.flatnonzero(~np.isnan(lines[view, band]))
-        lines[view, band] = np.interp(np.arange(columns), known, lines[view, band, known])
+        lines[view, band] = np.interp(np.arange(lines.shape[2]), known, lines[view, band, known])
     return lines[:, ~np.isnan(lines).all(axis=(0, 2))]
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from ..model import checks
 from ..model.errors import InputError, warn
 from ..model.sampling import evenly
-from ..model.scan import LINE_INTEGRAL_DOSE
+from ..model.scan import LINE_INTEGRAL_DOSE, checked_background
 from ..model.screening import forms, marks, pixels, rays, sweeps
 from ..model.screening.runs import LEAST_VIEWS
 from ..model.screening.sample import Sample
@@ -58,7 +58,7 @@ def calibrate(recording: Recording, part: Selection, reading: Reading, axis: Cal
         beam = _Beam(*references.mean_flats(recording.flats, dark, recording.projections, part), "from the flats")
     else:
         beam = _Beam.uniform(1.0, "")
-    saved = recording.blank is not None and dark is not None
+    saved = recording.screened and recording.blank is not None and dark is not None
     with np.errstate(all="ignore"):
         counter = _Counter(recording, part, dark, beam, reading.scale)
         if not saved:
@@ -68,7 +68,18 @@ def calibrate(recording: Recording, part: Selection, reading: Reading, axis: Cal
     if found.form == "counts" and not any(np.any(frame > 0) for frame in found.counts):
         fix = "Are flats and darks swapped?" if recording.darks else "If it is stored with an offset, give --darks"
         raise InputError(f"{name} has no count above {'the dark' if recording.darks else '0'}. {fix}")
+    if recording.background is not None:
+        found.background = _background(recording.background, part, reading)
     return found
+
+
+def _background(frames: Frames, part: Selection, reading: Reading) -> np.ndarray | None:
+    if reading.line_integrals:
+        raise InputError("a background is given for line integrals. Give counts, or leave it out")
+    values = _broadcast_part(frames, part.views, part)
+    if part.bins != (1, 1):
+        values = part.binned(np.broadcast_to(values, (len(values), *part.window)))
+    return checked_background(values, part.shape)
 
 
 @dataclass

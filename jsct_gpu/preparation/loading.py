@@ -2,8 +2,8 @@
 
 import logging
 import os
-from collections.abc import Callable
-from contextlib import ExitStack, suppress
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, replace
 from numbers import Real
 from pathlib import Path
@@ -13,22 +13,25 @@ from warnings import catch_warnings
 import numpy as np
 
 from ..files.text import PathLike, as_path, printable
-from ..model import checks, detector
-from ..model.errors import InputError, MemoryLimitError, warn
+from ..model import checks
+from ..model.beam.spectrum import Spectrum
+from ..model.errors import InputError, MemoryLimitError
 from ..model.geometry import Geometry, select_views
 from ..model.scan import Scan, scan_without_copies
-from ..model.screening.rays import axis_of_shadows
 from ..model.screening.screen import Rays, screen
-from ..readers.frames import order_text, parse_order
-from ..readers.recording import Recording, spread
-from ..readers.scanner_file import KEYS, named_files, read_scanner
+from ..readers.frames import order_text, parse_order, projections
+from ..readers.recording import Recording, one_level, spread
+from ..readers.scanner_file import BEAM_KEYS, KEYS, named_files, read_scanner
 from ..readers.sources import Sources, files_behind
-from . import calibration, selection
-from .scanner import build_geometry, check_detector, match
+from ..readers.vendors import Vendor, find_vendor, is_vendors
+from . import beam, calibration, selection
+from .alignment import Placing, aligned
+from .scanner import build_geometry, check_detector, described_shape, match
 from .selection import Selection
 
 log = logging.getLogger("jsct_gpu")
 Tell = Callable[[str, str], None]  # hears each topic, and what was understood of it
+FILE_OPTIONS = ("geometry", "angles", "flats", "darks", "mask", "spectrum", "background")
 
 
 def load_scan(
@@ -52,13 +55,20 @@ def load_scan(
     bin: Any = None,
     views: slice | str | None = None,
     rows: slice | str | None = None,
+    spectrum: Spectrum | PathLike | None = None,
+    kvp: float | None = None,
+    filters: Any = None,
+    inherent_mm: float | None = None,
+    detector_type: str | None = None,
+    background: Any = None,
 ) -> Scan:
-    """Reads a scan from HDF5 (ours, Data Exchange, NeXus or any other), TIFF, .npy or a folder of images.
+    """Reads a scan from HDF5 (ours, Data Exchange, NeXus or any other), TIFF, .npy or a scanner's folder.
 
-    `geometry` is a scanner description in TOML, or a Geometry. `center` is the axis's column, or "auto". `angles`,
+    `geometry` is a scanner's file or description, or a Geometry. `center` is the axis's column, or "auto". `angles`,
     `flats`, `darks` and `mask` are arrays, files or datasets. `blank` is the reading through air, or "air". `bin`,
     `views` and `rows` read a part. `find_bad_rays` holds by default, but for our own files, which open as they were
-    saved. Options override the description, and that the file. See docs/your-scan.md.
+    saved. The beam is a `spectrum`, which may be a file or "none", or a tube at `kvp` behind `filters`.
+    Options override the description, and that the file. See docs/your-scan.md.
     """
     return read_scan(**locals())
 
@@ -83,35 +93,56 @@ class _Options:
     bin: Any = None
     views: Any = None
     rows: Any = None
+    spectrum: Any = None
+    kvp: Any = None
+    filters: Any = None
+    inherent_mm: Any = None
+    detector_type: Any = None
+    background: Any = None
+
+
+def load_geometry(path: PathLike) -> Geometry:
+    """The geometry in a Nikon, Waygate, Bruker or RTK file, for its images just as they are stored. None are read.
+
+    A description in TOML needs `detector_shape`, and `views` or a list of angles. Its geometry is that of the images
+    after its `transpose` and flips.
+    """
+    vendor = find_vendor(path := as_path("the geometry", path))
+    scanner = read_scanner(path) if vendor is None else vendor.scanner
+    with ExitStack() as files:
+        sources = Sources(path, files)
+        shape = described_shape(printable(path), scanner, sources)
+        recording = Recording("", projections(printable(path), np.broadcast_to(np.float32(0), shape), None))
+        opened = _Opened(recording, scanner, _geometry(scanner, recording, sources, _Options(geometry=path)))
+    if scanner.get("center") == "auto":
+        raise InputError(f"{printable(path)}: center is 'auto', which needs the images. Use load_scan")
+    return opened.placing(Selection.of(shape, None, None, None)).whole
 
 
 def read_scan(path: PathLike, tell: Tell = lambda topic, text: None, **given: Any) -> Scan:
     """`load_scan`, which tells what it understands as it goes, so that much is known even if it fails."""
     options, path = _Options(**given), as_path("the scan", path)
-    for name in ("data", "axes"):
-        if not isinstance(getattr(options, name), str | None):
-            raise InputError(f"{name} is a {type(getattr(options, name)).__name__}; expected text")
     reading = _reading(options)
     try:
-        with ExitStack() as files:
-            sources = Sources(path, files)
-            recording = sources.recording(options.data, parse_order("axes", options.axes) if options.axes else None)
-            _add_frames(recording, sources, options)
-            scanner = _describe(recording, options)
-            transpose, *flips = (scanner.get(key, False) for key in ("transpose", "flip_rows", "flip_columns"))
-            recording = recording.transposed() if transpose else recording
-            _tell_of(recording, tell)
+        with _open(path, options, tell) as opened:
+            recording, scanner = opened.recording, opened.scanner
+            reading = replace(reading, line_integrals=reading.line_integrals or recording.line_integrals)
             part = Selection.of(recording.projections.shape, options.views, options.rows, options.bin)
             calibration.require_room(recording, part)
-            center = _center(scanner, recording)
-            placing = _Placing(_geometry(scanner, recording, sources, options), part, flips)
-            placing = placing.with_axis_at(center) if isinstance(center, float) else placing
+            placing, spectrum = opened.placing(part), beam.choose_spectrum(scanner, recording.spectrum)
+            spectrum = beam.as_read(spectrum, recording.projections.shape[2], part, placing.flips[1])
             rays = calibration.calibrate(recording, part, reading, placing.axis_of_shadows)
-        _turn_upright(rays, flips)
+        rays.spectrum = spectrum
+        _turn_upright(rays, placing.flips)
         _screen(rays, placing.geometry(), reading, options, recording.projections.name)
         tell("blank (I0)", rays.origin)
+        scan, center = scan_without_copies(rays, placing.geometry()), opened.center
         unclear = recording.centers if center in recording.centers and options.center is None else []
-        return _assemble(rays, placing, center, unclear, tell)
+        placing = aligned(scan, placing, scanner | {"center": center}, unclear)
+        scan.geometry = placing.geometry()
+        if np.isfinite(column := placing.axis()):
+            tell("axis", f"column {column:.2f}" + {"auto": ", found from opposite rays"}.get(center, ""))
+        return scan
     except MemoryError as error:
         if isinstance(error, MemoryLimitError):
             raise
@@ -121,9 +152,76 @@ def read_scan(path: PathLike, tell: Tell = lambda topic, text: None, **given: An
         ) from None
 
 
+def scan_geometry(path: PathLike, **given: Any) -> tuple[Geometry, np.ndarray]:
+    """The geometry that `load_scan` would give, short of finding the axis, and the stored views that it would read."""
+    options = _Options(**given)
+    with _open(as_path("the scan", path), options, lambda topic, text: None) as opened:
+        part = Selection.of(opened.recording.projections.shape, options.views, options.rows, options.bin)
+        return opened.placing(part).geometry(), part.views
+
+
+@dataclass(frozen=True)
+class _Opened:
+    recording: Recording
+    scanner: dict[str, Any]
+    whole: Geometry
+
+    @property
+    def center(self) -> Any:
+        center = _number_or("center", self.scanner.get("center"), "auto", checks.finite)
+        columns = self.whole.detector_shape[1]
+        if isinstance(center, float) and not -0.5 <= center <= columns - 0.5:
+            raise InputError(
+                f"center is {center:g}; expected the axis's column, from 0 to {columns - 1}, before binning"
+            )
+        return center
+
+    def placing(self, part: Selection) -> Placing:
+        placing = Placing(self.whole, part, [self.scanner.get(key, False) for key in ("flip_rows", "flip_columns")])
+        return placing.with_axis_at(self.center) if isinstance(self.center, float) else placing
+
+
+@contextmanager
+def _open(path: Path, options: _Options, tell: Tell) -> Iterator[_Opened]:
+    for name in ("data", "axes"):
+        if not isinstance(getattr(options, name), str | None):
+            raise InputError(f"{name} is a {type(getattr(options, name)).__name__}; expected text")
+    with ExitStack() as files:
+        sources, vendor = Sources(path, files), _vendor(path, options.geometry)
+        order = parse_order("axes", options.axes) if options.axes else None
+        recording = sources.recording(options.data, order, vendor)
+        if vendor is not None and not options.line_integrals:
+            vendor.add_open_beam(recording)
+        _add_frames(recording, sources, options)
+        scanner = _describe(recording, options, vendor)
+        if "background" in scanner:
+            recording.background = _background(scanner["background"], recording, sources)
+        recording = recording.transposed() if scanner.get("transpose") else recording
+        _tell_of(recording, tell)
+        yield _Opened(recording, scanner, _geometry(scanner, recording, sources, options))
+
+
+def _vendor(path: Path, geometry: Any) -> Vendor | None:
+    """A description of the user's own takes the place of any file that lies in the folder."""
+    if geometry is None:
+        return find_vendor(path)
+    given = None if isinstance(geometry, Geometry) else as_path("geometry", geometry)
+    return find_vendor(path, given) if given and is_vendors(given) else None
+
+
+def _background(value: Any, recording: Recording, sources: Sources) -> Any:
+    scan = recording.projections
+    if isinstance(source := _level_or_source(value, (1, 1)), np.ndarray) and source.size == 1:
+        return one_level("background", source)
+    found, *more = sources.frames("background", source, scan)
+    if more:
+        raise InputError("background names several sets of frames; expected one frame, or one for each view")
+    return found if len(found) == 1 else found.pick(match(found.name, len(found), recording, "frames"))
+
+
 def input_files(path: PathLike, options: dict[str, Any]) -> list[Path]:
     """Every file and folder that `load_scan(path, **options)` may read."""
-    named = [path, *(options.get(name) for name in ("geometry", "angles", "flats", "darks", "mask"))]
+    named = [path, *(options.get(name) for name in FILE_OPTIONS)]
     if isinstance(options.get("geometry"), str | os.PathLike):
         with suppress(InputError), catch_warnings(action="ignore"):  # loading will say it
             named += named_files(as_path("geometry", options["geometry"]))
@@ -168,10 +266,12 @@ def _level_or_source(value: Any, shape: tuple[int, int]) -> Any:
     return value
 
 
-def _describe(recording: Recording, options: _Options) -> dict[str, Any]:
+def _describe(recording: Recording, options: _Options, vendor: Vendor | None) -> dict[str, Any]:
     """The scanner's keys: the file's, under the description's, under the options. With no `kind`, it is complete."""
     scanner = dict(recording.scanner)
-    if isinstance(options.geometry, Geometry) or (options.geometry is None and recording.geometry is not None):
+    if vendor is not None:
+        scanner = dict(vendor.scanner)
+    elif isinstance(options.geometry, Geometry) or (options.geometry is None and recording.geometry is not None):
         scanner = {}
     elif options.geometry is not None:
         described = read_scanner(as_path("geometry", options.geometry))
@@ -186,18 +286,14 @@ def _describe(recording: Recording, options: _Options) -> dict[str, Any]:
     for name in ("center", "pixel_size", "angles", "angle_unit", "angle_entries"):
         if (value := getattr(options, name)) is None:
             continue
-        if name != "center" and name.replace("angle_entries", "angles") not in KEYS.get(scanner.get("kind", ""), ()):
+        kind = scanner.get("kind", "").replace("orbit", "circular")
+        if name != "center" and name.replace("angle_entries", "angles") not in KEYS.get(kind, ()):
             raise InputError(f"{name} is given, but the geometry already fixes every ray. Leave it out")
         scanner[name] = selection.pair(name, value, checks.positive) if name == "pixel_size" else value
-    return scanner
-
-
-def _center(scanner: dict[str, Any], recording: Recording) -> Any:
-    center = _number_or("center", scanner.get("center"), "auto", checks.finite)
-    columns = recording.projections.frame_shape[1]
-    if isinstance(center, float) and not -0.5 <= center <= columns - 0.5:
-        raise InputError(f"center is {center:g}; expected the axis's column, from 0 to {columns - 1}, before binning")
-    return center
+    beam_keys = {name: value for name in BEAM_KEYS if (value := getattr(options, name)) is not None}
+    for given, replaced in (("spectrum", ("kvp", "filters", "inherent_mm", "detector_type")), ("kvp", ("spectrum",))):
+        scanner = {key: value for key, value in scanner.items() if given not in beam_keys or key not in replaced}
+    return scanner | beam_keys
 
 
 def _geometry(scanner: dict[str, Any], recording: Recording, sources: Sources, options: _Options) -> Geometry:
@@ -227,43 +323,13 @@ def _tell_of(recording: Recording, tell: Tell) -> None:
         tell("not used", note)
 
 
-@dataclass(frozen=True)
-class _Placing:
-    """Where the pixels that were read lie on the whole detector."""
-
-    whole: Geometry
-    part: Selection
-    flips: list[bool]  # of rows and of columns
-
-    def upright(self, axis: int, index: float) -> float:
-        """A stored row (0) or column (1) on the detector, or the reverse."""
-        return self.whole.detector_shape[axis] - 1 - index if self.flips[axis] else index
-
-    def geometry(self) -> Geometry:
-        part = self.part
-        row, column = (
-            self.upright(axis, (cut.start + cut.stop - 1) / 2) for axis, cut in enumerate((part.rows, part.columns))
-        )
-        return detector.window(select_views(self.whole, part.views), (row, column), part.shape[1:], part.bins)
-
-    def with_axis_at(self, column: float) -> "_Placing":
-        if not np.isfinite(now := detector.axis_column(self.whole)):
-            raise InputError("center is given, but the z axis crosses no row of this detector. Leave it out")
-        return replace(self, whole=detector.slid(self.whole, self.upright(1, column) - now))
-
-    def axis(self) -> float:
-        return self.upright(1, detector.axis_column(self.whole))
-
-    def axis_of_shadows(self) -> float:
-        return self.upright(1, axis_of_shadows(self.whole))
-
-
 def _turn_upright(rays: Rays, flips: list[bool]) -> None:
     flipped = tuple(axis + 1 for axis in range(2) if flips[axis])
     for frame in rays.counts if flipped else ():  # in place, since the counts may fill the memory
         frame[...] = np.flip(frame[None], flipped)[0].copy()
     rays.blank = np.ascontiguousarray(np.flip(rays.blank, flipped), np.float32)
     rays.mask = None if rays.mask is None else np.ascontiguousarray(np.flip(rays.mask, flipped))
+    rays.background = None if rays.background is None else np.ascontiguousarray(np.flip(rays.background, flipped))
 
 
 def _screen(rays: Rays, geometry: Geometry, reading: calibration.Reading, options: _Options, name: str) -> None:
@@ -275,38 +341,3 @@ def _screen(rays: Rays, geometry: Geometry, reading: calibration.Reading, option
         air="match" if reading.blank == "air" else "follow" if rays.origin == "from the flats" else "check",
         name=name,
     )
-
-
-def _assemble(rays: Rays, placing: _Placing, center: Any, unclear: list[float], tell: Tell) -> Scan:
-    scan = scan_without_copies(rays, placing.geometry())
-    if center == "auto":
-        placing = placing.with_axis_at(_found_axis(scan, placing))
-        log.info("the axis is found at column %.2f", placing.axis())
-    elif len(unclear) > 1:
-        placing = placing.with_axis_at(_likelier_axis(scan, placing, unclear))
-    scan.geometry = placing.geometry()
-    if np.isfinite(column := placing.axis()):
-        tell("axis", f"column {column:.2f}" + {"auto": ", found from opposite rays"}.get(center, ""))
-    return scan
-
-
-def _found_axis(scan: Scan, placing: _Placing) -> float:
-    from .axis import find_axis
-
-    shift = (find_axis(scan) - detector.axis_column(scan.geometry)) * placing.part.bins[1]
-    return placing.upright(1, detector.axis_column(placing.whole) + shift)
-
-
-def _likelier_axis(scan: Scan, placing: _Placing, columns: list[float]) -> float:
-    """Of two readings of a file's axis, the one that opposite rays bear out; failing that, the first."""
-    chosen, why = columns[0], "the nearer to the middle, since opposite rays bear out neither"
-    with suppress(InputError):
-        found = _found_axis(scan, placing)
-        nearest = min(columns, key=lambda column: abs(column - found))
-        if abs(nearest - found) < abs(columns[1] - columns[0]) / 4:
-            chosen, why = nearest, f"since opposite rays put it at {found:.1f}"
-    warn(
-        f"the file's position of the axis may be a column ({min(columns):g}) or an offset from the middle (column "
-        f"{max(columns):g}). Column {chosen:g} is taken, {why} (--center)"
-    )
-    return chosen

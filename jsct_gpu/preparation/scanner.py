@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy.spatial.transform import Rotation
 
 from ..files.text import quoted
 from ..model import checks
@@ -26,6 +27,7 @@ _REQUIRED = {
     "helical": (*_CONE, "feed_per_turn"),
     "stationary": (*_CONE, "feed_per_cycle"),
     "vectors": ("vectors",),
+    "orbit": (),  # a vendor's
 }
 _PASSED_ON = (*_CONE, "curved", "detector_offset", "detector_tilt_deg")
 
@@ -40,7 +42,11 @@ def build_geometry(scanner: dict[str, Any], recording: Recording, sources: Sourc
             checks.per_axis("detector_shape", scanner["detector_shape"], ("row", "column"), checks.whole), recording
         )
     # A missing image was still a step of the scanner.
-    steps = recording.slot_count if recording.names is not None else len(frames)
+    steps = (
+        recording.slot_count
+        if recording.names is not None or (kind == "orbit" and recording.slot_count)
+        else len(frames)
+    )
     if "views" in scanner and checks.whole("views", scanner["views"]) not in (steps, len(frames)):
         raise InputError(
             f"views is {scanner['views']}, and {frames.name} has {len(frames)} frames. Correct or remove it"
@@ -62,12 +68,31 @@ def build_geometry(scanner: dict[str, Any], recording: Recording, sources: Sourc
     if kind == "helical":
         return _helix(scanner, recording, sources, steps, given)
     angles = _angles(scanner, recording, sources, steps)
+    if kind == "orbit":
+        return _orbit(scanner, angles, frames.frame_shape)
     if kind == "circular":
         return Geometry.circular(angles_deg=angles, **given)
     if "pixel_size" not in given:
         log.info("no pixel size is known, so it is taken as 1 mm and attenuation is per pixel (--pixel-size)")
         given["pixel_size"] = 1.0
     return Geometry.parallel(angles_deg=angles, **given)
+
+
+def described_shape(shown: str, scanner: dict[str, Any], sources: Sources) -> tuple[int, int, int]:
+    """The (view, row, column) of a description that stands alone."""
+    views, angles = scanner.get("views"), scanner.get("angles")
+    if views is None and "vectors" in scanner:
+        views = len(read_vectors(scanner["vectors"]))
+    elif views is None and angles is not None and not isinstance(angles, str):
+        views = len(sources.angles(angles).values)
+    if missing := [
+        key for key, value in (("views", views), ("detector_shape", scanner.get("detector_shape"))) if value is None
+    ]:
+        raise InputError(f"{shown} does not give {' or '.join(missing)}, and there are no images to tell. Add that")
+    rows, columns = checks.per_axis(
+        f"{shown}: detector_shape", scanner["detector_shape"], ("row", "column"), checks.whole
+    )
+    return checks.whole(f"{shown}: views", views), rows, columns
 
 
 def check_detector(shape: tuple[int, ...], recording: Recording) -> None:
@@ -116,6 +141,18 @@ def _helix(scanner: dict[str, Any], recording: Recording, sources: Sources, step
     vectors = circle.vectors.copy()
     vectors[:, [2, 5]] += feed * (turns - turns.max() / 2)[:, None]
     return replace(circle, vectors=vectors)
+
+
+def _orbit(scanner: dict[str, Any], angles_deg: np.ndarray, shape: tuple[int, int]) -> Geometry:
+    view = scanner["first_view"].copy()
+    if "pixel_size" in scanner:
+        scales = np.array(scanner["pixel_size"][::-1]) / np.linalg.norm(view[2:], axis=1)
+        foot = view[0] + (normal := np.cross(*view[2:])) * ((view[1] - view[0]) @ normal) / (normal @ normal)
+        shift = np.linalg.lstsq(view[2:].T, view[1] - foot)[0]  # in pixels, which the central ray keeps
+        view[2:] *= scales[:, None]
+        view[1] = foot + shift @ view[2:]
+    turns = Rotation.from_euler("z", angles_deg[:, None], degrees=True).as_matrix()
+    return Geometry.from_vectors(np.einsum("vij,pj->vpi", turns, view).reshape(-1, 12), shape)
 
 
 def _direction(scanner: dict[str, Any]) -> int:

@@ -1,4 +1,4 @@
-"""Data Exchange: other people's files, and our own scans, which add a geometry to it."""
+"""Data Exchange: other people's files, and our own scans, which add a geometry to it. And plain datasets."""
 
 import h5py
 import numpy as np
@@ -10,27 +10,59 @@ from ..model.geometry import Geometry
 from . import hdf5_fields as fields
 from .frames import COLUMN, ROW, VIEW, Frames, Order
 from .recording import FlatSet, Recording
+from .spectra import spectrum_in
 
 # The first two are as seen at the sample, through any optics.
 _PIXEL_SIZES = ("actual_pixel_size_{}", "{}_actual_pixel_size", "pixel_size_{}", "{}_pixel_size")
 
 
 def read_own(file: h5py.File) -> Recording:
-    hdf5.check_version(file)
+    version = hdf5.check_version(file)
     counts = fields.read_projections(file, "exchange/data", (VIEW, ROW, COLUMN))
-    vectors, group = hdf5.read_array(file, "geometry/vectors"), file["geometry"]
-    try:
-        beam, radius = hdf5.attribute_text(group, "beam") or "", group.attrs.get("detector_radius_mm")
-        geometry = Geometry.from_vectors(vectors, counts.frame_shape, radius, beam)
-    except InputError as error:
-        raise InputError(f"{printable(file.filename)}: {error}") from None
-    recording = Recording(f"jsct-gpu scan, format version {file.attrs['format_version']}", counts, geometry=geometry)
-    recording.blank = _broadcast_to(counts, file, "rays/blank")
-    if hdf5.find(file, "rays/mask") is not None:
-        recording.masks = [_broadcast_to(counts, file, "rays/mask")]
+    recording = _with_rays(f"jsct-gpu scan, format version {version}", counts, file, "rays/")
+    recording.geometry = _geometry(file["geometry"], counts.frame_shape, *own_detector_form(file))
+    recording.screened = True
     if hdf5.find(file, "exchange/theta") is not None:
         recording.angles = fields.read_angles(file, "exchange/theta")
     return recording
+
+
+def is_plain(group: h5py.Group) -> bool:
+    return all(isinstance(hdf5.find(group, name), h5py.Dataset) for name in ("counts", "vectors"))
+
+
+def read_plain(group: h5py.Group, order: Order | None) -> Recording:
+    """Datasets named as the arguments of `Scan` and of `Geometry.from_vectors`."""
+    recording = _with_rays("HDF5 with counts and vectors", fields.read_projections(group, "counts", order), group, "")
+    recording.geometry = _geometry(group, recording.projections.frame_shape, *detector_form(group))
+    return recording
+
+
+def detector_form(group: h5py.Group) -> tuple[float | None, str]:
+    """The radius and the beam that a plain file's attributes give."""
+    beam = hdf5.attribute_text(group, "beam")
+    return group.attrs.get("detector_radius") or None, beam if beam == "parallel" else "cone"
+
+
+def own_detector_form(file: h5py.File) -> tuple[float | None, str]:
+    return file["geometry"].attrs.get("detector_radius_mm"), hdf5.attribute_text(file["geometry"], "beam") or ""
+
+
+def _geometry(group: h5py.Group, shape: tuple[int, int], radius: float | None, beam: str) -> Geometry:
+    vectors = hdf5.read_array(group, "vectors")
+    try:
+        return Geometry.from_vectors(vectors, shape, radius, beam)
+    except InputError as error:
+        raise InputError(f"{printable(group.file.filename)}: {error}") from None
+
+
+def _with_rays(format: str, counts: Frames, group: h5py.Group, folder: str) -> Recording:
+    blank, mask, background = (
+        _broadcast_to(counts, group, folder + name) if needed or hdf5.find(group, folder + name) is not None else None
+        for name, needed in (("blank", bool(folder)), ("mask", False), ("background", False))
+    )
+    masks = [] if mask is None else [mask]
+    return Recording(format, counts, masks=masks, blank=blank, background=background, spectrum=spectrum_in(group))
 
 
 def read_exchange(group: h5py.Group, order: Order | None) -> Recording:
@@ -71,10 +103,11 @@ def _place_flats(group: h5py.Group, flats: Frames, recording: Recording) -> list
     ]
 
 
-def _broadcast_to(counts: Frames, file: h5py.File, name: str) -> Frames:
-    item = hdf5.dataset(file, name)
+def _broadcast_to(counts: Frames, group: h5py.Group, name: str) -> Frames:
+    item = hdf5.dataset(group, name)
     hdf5.check_written(item)
-    frames = Frames(hdf5.describe(item), item, (VIEW, ROW, COLUMN))
+    stored = item if item.ndim > 2 else np.array(hdf5.read_array(group, name), ndmin=3)
+    frames = Frames(hdf5.describe(item), stored, (VIEW, ROW, COLUMN))
     if any(length not in (1, full) for length, full in zip(frames.shape, counts.shape, strict=True)):
         raise InputError(f"{frames.name} has shape {frames.shape}, which does not fit the counts' {counts.shape}")
     return frames

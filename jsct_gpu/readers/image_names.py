@@ -120,7 +120,7 @@ def sort_folder(source: Path) -> ImageFolder:
     """Tells projections, flats, darks and strays apart. Each kind may also have a subfolder of its own."""
     images = list_images(source)
     if is_pattern(source):
-        return ImageFolder(_series(source, images), [], [], [])
+        return ImageFolder(largest_series(source, images), [], [], [])
     roles: dict[str | None, list[Path]] = defaultdict(list)
     # A word that all names share belongs to the sample, as in dark_chocolate_001.tif and dark_chocolate_flat.tif.
     shared = re.sub(r"[a-z]+$", "", _shared_start([path.stem.lower() for path in images]))
@@ -143,7 +143,7 @@ def sort_folder(source: Path) -> ImageFolder:
         for path in others[0]:
             if role := _role(path.stem):
                 roles[role].append(path)
-    series = _series(source, candidates)
+    series = largest_series(source, candidates)
     used = {*series.paths, *roles["flats"], *roles["darks"]}
     return ImageFolder(series, roles["flats"], roles["darks"], [path for path in roles[None] if path not in used])
 
@@ -170,7 +170,7 @@ def _role(name: str) -> str | None:
     return next((role for role, words in _ROLES.items() if words.search(name.lower())), None)
 
 
-def _series(source: Path, images: list[Path]) -> Series:
+def largest_series(source: Path, images: list[Path]) -> Series:
     """The largest set of images whose names differ only in their numbers, sorted by number."""
     families: dict[tuple, list[tuple[Path, list[float]]]] = defaultdict(list)
     for path in images:

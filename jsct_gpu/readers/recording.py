@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from ..model.beam.spectrum import Spectrum
 from ..model.geometry import Geometry
 from .angles import Angles
-from .frames import Frames
+from .frames import COLUMN, ROW, VIEW, Frames
 from .image_names import Series
 
 
@@ -36,9 +37,12 @@ class Recording:
     slot_count: int = 0
     names: Series | None = None  # of the images. With these, a free slot is a step of the scanner.
 
-    # Only our own files have these.
     geometry: Geometry | None = None
     blank: Frames | None = None  # an axis of length 1 holds for all
+    background: Frames | None = None  # likewise
+    spectrum: Spectrum | None = None
+    line_integrals: bool = False
+    screened: bool = False  # it is a Scan that we saved
 
     def transposed(self) -> "Recording":
         """With the rows and columns of every frame exchanged."""
@@ -49,7 +53,13 @@ class Recording:
             darks=[frames.transposed() for frames in self.darks],
             masks=[frames.transposed() for frames in self.masks],
             blank=None if self.blank is None else self.blank.transposed(),
+            background=None if self.background is None else self.background.transposed(),
         )
+
+
+def one_level(name: str, levels: Any) -> Frames:
+    """One value for all rays, or for all of each view."""
+    return Frames(name, np.reshape(levels, (-1, 1, 1)), (VIEW, ROW, COLUMN))
 
 
 def spread(sets: list[Frames], views: int) -> list[FlatSet]:

@@ -1,8 +1,10 @@
-"""Our own result files."""
+"""Our own files of results and of maps."""
 
 import dataclasses
 import json
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -10,37 +12,70 @@ import h5py
 
 from ..files import hdf5
 from ..files.text import PathLike, as_path, printable, reading
+from ..model.beam.maps import Maps
 from ..model.errors import InputError
 from ..model.grid import Grid
 from ..model.result import PassRecord, Result
 
 _COLUMNS = [field.name for field in dataclasses.fields(PassRecord)]
+_HINTS = {
+    "scan": ". It is a scan: read it with load_scan",
+    "result": ". It is a result: read it with load_result",
+    "maps": ". It holds maps: read it with load_maps",
+}
 _OPTIONAL = [field.name for field in dataclasses.fields(PassRecord) if field.default is None]
 
 
-def is_result(path: Path) -> bool:
+def kind_of(path: Path) -> str | None:
+    """What one of our own files holds."""
     if not hdf5.is_hdf5(path):
-        return False
+        return None
     with hdf5.open_file(path) as file, reading(path):
-        return hdf5.own_kind(file) == "result"
+        return hdf5.own_kind(file)
 
 
 def load_result(path: PathLike) -> Result:
     """Reads a result that was saved as HDF5."""
-    path = as_path("the result", path)
+    with _opened(as_path("the result", path), "result", "is not a result") as file:
+        volume, account = hdf5.read_array(file, "volume"), _account(file)
+        with _blaming(path):
+            return Result(volume, _grid(file["volume"]), **account)
+
+
+def load_maps(path: PathLike) -> Maps:
+    """Reads the maps of a decomposition that were saved as HDF5."""
+    with _opened(as_path("the maps", path), "maps", "does not hold the maps") as file:
+        light, heavy, account = hdf5.read_array(file, "light"), hdf5.read_array(file, "heavy"), _account(file)
+        first, second = (hdf5.attribute_text(file[name], "material") or "" for name in ("light", "heavy"))
+        energies = tuple(file.attrs["energies_kev"].tolist())
+        with _blaming(path):
+            return Maps(light, heavy, _grid(file["light"]), materials=(first, second), energies_kev=energies, **account)
+
+
+@contextmanager
+def _opened(path: Path, kind: str, denial: str) -> Iterator[h5py.File]:
     with hdf5.open_file(path) as file, reading(path):
-        if (kind := hdf5.own_kind(file)) != "result":
-            hint = ". It is a scan: read it with load_scan" if kind == "scan" else ""
-            raise InputError(f"{printable(path)} is not a result of jsct-gpu{hint}")
+        if (found := hdf5.own_kind(file)) != kind:
+            raise InputError(f"{printable(path)} {denial} of jsct-gpu{_HINTS.get(found or '', '')}")
         hdf5.check_version(file)
-        volume, attributes = hdf5.read_array(file, "volume"), file["volume"].attrs
-        history, settings, versions = _history(file), _table(file, "settings"), _table(file, "versions")
-        try:
-            grid = Grid(volume.shape, attributes["voxel_size_mm"], attributes["center_mm"])
-            status = hdf5.attribute_text(file, "status") or ""
-            return Result(volume, grid, history=history, settings=settings, status=status, versions=versions)
-        except InputError as error:
-            raise InputError(f"{printable(path)}: {error}") from None
+        yield file
+
+
+@contextmanager
+def _blaming(path: PathLike) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{printable(path)}: {error}") from None
+
+
+def _grid(volume: h5py.Dataset) -> Grid:
+    return Grid(volume.shape, volume.attrs["voxel_size_mm"], volume.attrs["center_mm"])
+
+
+def _account(file: h5py.File) -> dict[str, Any]:
+    tables = {name: _table(file, name) for name in ("settings", "versions", *["fit"] * ("fit" in file))}
+    return tables | {"history": _history(file), "status": hdf5.attribute_text(file, "status") or ""}
 
 
 def _table(file: h5py.File, name: str) -> dict[str, Any]:

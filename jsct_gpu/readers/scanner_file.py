@@ -8,10 +8,12 @@ from typing import Any
 
 from ..files.text import printable, quoted, read_text
 from ..model import checks
+from ..model.beam.spectrum import DETECTORS
 from ..model.errors import InputError, warn
 
 MOST_BYTES = 1 << 20
-_IMAGE = ("kind", "views", "detector_shape", "center", "transpose", "flip_rows", "flip_columns")
+BEAM_KEYS = ("spectrum", "kvp", "filters", "inherent_mm", "detector_type", "background")
+_IMAGE = ("kind", "views", "detector_shape", "center", "transpose", "flip_rows", "flip_columns", *BEAM_KEYS)
 _DETECTOR = ("pixel_size", "detector_offset", "detector_tilt_deg")
 _CONE = ("source_to_axis", "source_to_detector", "curved")
 _ANGLES = ("angles", "angle_unit", "reverse_rotation")
@@ -24,8 +26,15 @@ KEYS = {
 }
 _ALL_KEYS = sorted({key for keys in KEYS.values() for key in keys})
 _SWITCHES = ("transpose", "flip_rows", "flip_columns", "reverse_rotation")
-_FILE_KEYS = ("angles", "vectors", "source_angles_deg")
-_WORDS = {"kind": KEYS, "beam": ("cone", "parallel"), "center": ("auto",), "angles": ("names",)}
+_FILE_KEYS = ("angles", "vectors", "source_angles_deg", "spectrum", "background")
+_WORDS: dict[str, Any] = {
+    "kind": KEYS,
+    "beam": ("cone", "parallel"),
+    "center": ("auto",),
+    "angles": ("names",),
+    "spectrum": ("none",),
+}
+_WORDS["detector_type"] = DETECTORS
 _PATH = re.compile(rf"""(?i)^\s*({"|".join(_FILE_KEYS)})\s*=\s*("[^"]*"|'[^']*')""")
 _ADVICE = {
     "pitch": "Give feed_per_turn in millimetres: the pitch times the detector's height at the axis",
@@ -73,7 +82,7 @@ def read_scanner(path: Path) -> dict[str, Any]:
         checks.finite(f"{shown}: center", scanner["center"])
     for key in _FILE_KEYS:
         value = scanner.get(key)
-        if isinstance(value, str) and value != "names" and not ANGLE_RANGE.fullmatch(value):
+        if isinstance(value, str) and value not in _WORDS.get(key, ()) and not ANGLE_RANGE.fullmatch(value):
             scanner[key] = path.parent / value
     return scanner
 

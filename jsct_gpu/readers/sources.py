@@ -20,6 +20,7 @@ from . import hdf5_fields as fields
 from .angles import Angles, read_angles
 from .frames import Frames, Order
 from .recording import Recording, spread
+from .vendors import Vendor, companions
 
 _FILE_AND_DATASET = re.compile(r"(.+\.(?:h5|hdf5?|nxs?|hdf)):(.+)", re.IGNORECASE)
 _SINOGRAM = re.compile(r"(^|/)sino(gram)?s?/|(?<![a-z])sino(gram)?s?(?![a-z])[^/]*$", re.IGNORECASE)
@@ -32,8 +33,15 @@ class Sources:
     def __init__(self, scan: Path, files: ExitStack) -> None:
         self._scan, self._files = scan, files
 
-    def recording(self, data: str | None, order: Order | None) -> Recording:
+    def recording(self, data: str | None, order: Order | None, vendor: Vendor | None = None) -> Recording:
+        """A `vendor`'s file knows which images in a folder are the projections."""
         path = self._scan
+        if vendor is not None and (os.path.isdir(path) or path == vendor.path or path == vendor.stack):
+            if data is not None or order is not None:
+                raise InputError(
+                    f"{printable(vendor.path)} says how the images are stored. Leave out --data and --axes"
+                )
+            return vendor.recording(path if os.path.isdir(path) else path.parent)
         if _is_hdf5(path):
             with reading(path):
                 return _read_hdf5(self._open(path), data, order)
@@ -142,6 +150,10 @@ def files_behind(sources: Iterable[Any]) -> list[Path]:
 
 
 def _files_behind(path: Path) -> list[Path]:
+    return [*_images_behind(path), *companions(path)]
+
+
+def _images_behind(path: Path) -> list[Path]:
     if image_names.is_pattern(path):
         return image_names.list_images(path)
     if os.path.isdir(path):
@@ -194,6 +206,8 @@ def _read_hdf5(file: h5py.File, data: str | None, order: Order | None) -> Record
 def _read_group(group: h5py.Group, order: Order | None) -> Recording:
     if hdf5.find(group, "exchange/data") is not None:
         return exchange.read_exchange(group["exchange"], order)
+    if exchange.is_plain(group):
+        return exchange.read_plain(group, order)
     entries = nexus.find_entries(group)
     if len(entries) > 1:
         names = ", ".join(printable(posixpath.join(group.name, name)) for name, _ in entries[:8])

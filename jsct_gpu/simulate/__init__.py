@@ -1,6 +1,7 @@
 """Simulated scans of packed bags, from exact line integrals of analytic shapes."""
 
 from .bag import SimulatedBag, simulate_bag
+from .belt import simulate_belt
 from .items import WATER
 from .packing import pack_bag
 from .presets import preset_geometry, preset_grid
@@ -20,4 +21,5 @@ __all__ = [
     "preset_grid",
     "rasterize",
     "simulate_bag",
+    "simulate_belt",
 ]

@@ -1,22 +1,22 @@
 """What a pixel of finite size sees of a focal spot of finite size."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from ..model.detector import window
 from ..model.geometry import Geometry, triples
-from .shapes import Shape
-from .tracing import line_integrals
 
 
-def averaged_line_integrals(shapes: Sequence[Shape], geometry: Geometry, samples: int, focal_spot: float) -> np.ndarray:
+def averaged(
+    line_integrals: Callable[[Geometry], np.ndarray], geometry: Geometry, samples: int, focal_spot: float
+) -> np.ndarray:
     """-log of each pixel's mean transmission, over `samples` x `samples` rays. A detector adds up intensities."""
     if samples == 1:
-        return line_integrals(shapes, geometry)
+        return line_integrals(geometry)
     passed = np.zeros(geometry.shape, np.float32)
     for moved in _sampled_geometries(geometry, samples, focal_spot):
-        integrals = line_integrals(shapes, moved)
+        integrals = line_integrals(moved)
         passed += np.exp(np.negative(integrals, out=integrals), out=integrals)
     passed /= samples**2
     return np.negative(np.log(np.maximum(passed, np.finfo(np.float32).tiny, out=passed), out=passed), out=passed)

@@ -14,12 +14,12 @@ from .shapes import Box, Cylinder, Ellipsoid, Shape, reach
 
 _FILL = np.array([0.8, 0.86, 0.88])  # of the grid; a helix scans its first and last half turn poorly
 _LIFE_SIZE = 400.0  # the bag is packed as if it had the volume of a cube with this edge, then scaled
-_WALL, _WHEEL, _GRIP = 6.0, 40.0, 24.0
+_SKIN, _WALL, _WHEEL, _GRIP = 2.5, 6.0, 40.0, 24.0
 _METAL_ITEMS, _MOST_METAL = 6, 20
 _ALONG_X = np.roll(np.eye(3), -1, axis=0)  # turns a shape's own (z, y, x) to (x, z, y)
 
 
-def pack_bag(grid: Grid, *, seed: int = 0, metal: float = 1.0) -> list[Shape]:
+def pack_bag(grid: Grid, *, seed: int = 0, metal: float = 1.0, metal_case: bool = False) -> list[Shape]:
     """A suitcase with clothing, bottles, a laptop and metal, scaled to lie inside `grid` with air around it.
 
     `metal` scales the number of metal items; at 0 the suitcase's own fittings are plastic too. A grid that is
@@ -34,7 +34,7 @@ def pack_bag(grid: Grid, *, seed: int = 0, metal: float = 1.0) -> list[Shape]:
     size = outline / scale - (0, 0, 2 * _GRIP)
     room = size / 2 - _WALL - 2
 
-    shapes = [*_shell(size), *_clothing(room, rng), *_fittings(size, metal > 0)]
+    shapes = [*_shell(size, checks.flag("metal_case", metal_case)), *_clothing(room, rng), *_fittings(size, metal > 0)]
     packer = _Packer(room, rng)
     metal_items = list(itertools.islice(itertools.cycle(items.METAL), int(np.ceil(_METAL_ITEMS * metal))))
     shapes += packer.place(items.laptop(rng), on_plane=(0, 2), flat=True)
@@ -80,9 +80,10 @@ class _Packer:
         return tilt @ _turn(0, on_edge * np.pi / 2) @ heading
 
 
-def _shell(size: np.ndarray) -> Iterator[Shape]:
+def _shell(size: np.ndarray, metal: bool) -> Iterator[Shape]:
     """A hollow box, rounded along its four edges in z."""
-    for inset, attenuation, name in ((0, PLASTIC, "shell"), (_WALL, 0, "air")):
+    skin = [(0.0, ALUMINIUM, "metal case")] * metal
+    for inset, attenuation, name in (*skin, (_SKIN * metal, PLASTIC, "shell"), (_WALL, 0, "air")):
         radius, (length, height, width) = 26 - inset, size - 2 * inset
         yield Box(0, (length, height - 2 * radius, width), attenuation, name=name)
         yield Box(0, (length, height, width - 2 * radius), attenuation, name=name)

@@ -15,28 +15,37 @@ from .shapes import Shape, reach, to_unit
 
 _RAYS_IN_A_CHUNK = 1 << 16
 # The columns of the table that the compiled loops read, with a row for each shape.
-_CENTER, _REACH, _MATRIX, _ROUND_AXES, _RADIUS, _ATTENUATION = 0, 3, 6, 15, 16, 17
+_CENTER, _REACH, _MATRIX, _ROUND_AXES, _RADIUS, _ATTENUATION, _KIND = 0, 3, 6, 15, 16, 17, 18
 
 Point = tuple[float, float, float]
 
 
 def line_integrals(shapes: Sequence[Shape], geometry: Geometry) -> np.ndarray:
     """The attenuation summed along the line through each pixel's centre, as float32 (view, row, column)."""
+    return read_rays(shapes, geometry, [0] * len(shapes), lambda sums: sums[..., 0])
+
+
+def read_rays(
+    shapes: Sequence[Shape], geometry: Geometry, kinds: Sequence[int], read: Callable[[np.ndarray], np.ndarray]
+) -> np.ndarray:
+    """What `read` makes of the line integrals through each kind of shape, given as (view, row, column, kind)."""
     views, rows, columns = checks.instance("geometry", geometry, Geometry).shape
     checks.require_host_memory("the simulated scan", 4 * views * rows * columns, "Use fewer views or pixels.")
-    table, integrals = _table(shapes), np.zeros(geometry.shape, dtype=np.float32)
+    table, readings = np.column_stack([_table(shapes), kinds]), np.zeros(geometry.shape, dtype=np.float32)
     step = max(_RAYS_IN_A_CHUNK // (rows * columns), 1)
 
     def trace(chunk: int) -> None:
         part = slice(chunk * step, (chunk + 1) * step)
         pixels, rays = pixel_rays(select_views(geometry, part), np.arange(rows), np.arange(columns))
         own = table.copy()  # threads that share an array contend for its reference count
-        for view, out in enumerate(integrals[part]):
-            _trace(own, pixels[view].reshape(-1, 3), np.array(rays[view]).reshape(-1, 3), out.reshape(-1))
+        sums = np.zeros((len(pixels), rows * columns, max(kinds) + 1))
+        for view, out in enumerate(sums):
+            _trace(own, pixels[view].reshape(-1, 3), np.array(rays[view]).reshape(-1, 3), out)
+        readings[part] = read(sums.reshape(*pixels.shape[:3], -1))
 
     if len(table):
         on_threads(trace, math.ceil(views / step))
-    return integrals
+    return readings
 
 
 def rasterize(shapes: Sequence[Shape], grid: Grid, *, samples: int = 4) -> np.ndarray:
@@ -105,7 +114,7 @@ def _chord(table: np.ndarray, shape: int, point: Point, ray: Point) -> tuple[flo
 
 @_compiled
 def _trace(table: np.ndarray, pixels: np.ndarray, rays: np.ndarray, out: np.ndarray) -> None:
-    """The line integrals of one view, whose pixels and rays are (x, y, z). Normalizes `rays` in place."""
+    """Adds one view's line integrals to (ray, kind). Its pixels and rays are (x, y, z). Normalizes `rays` in place."""
     scene_radius = 0.0
     for shape in range(len(table)):
         y, x = abs(table[shape, 1]) + table[shape, _REACH + 1], abs(table[shape, 2]) + table[shape, _REACH + 2]
@@ -130,7 +139,7 @@ def _trace(table: np.ndarray, pixels: np.ndarray, rays: np.ndarray, out: np.ndar
     taken = np.empty((count, 2))  # the disjoint stretches of the ray that later shapes have filled
     for i in range(len(out)):
         point, ray = (pixels[i, 2], pixels[i, 1], pixels[i, 0]), (rays[i, 2], rays[i, 1], rays[i, 0])
-        total, stretches = 0.0, 0
+        stretches = 0
         for rank in range(count):
             shape = topmost_first[rank]
             z, y, x = table[shape, 0] - point[0], table[shape, 1] - point[1], table[shape, 2] - point[2]
@@ -150,8 +159,7 @@ def _trace(table: np.ndarray, pixels: np.ndarray, rays: np.ndarray, out: np.ndar
                     first, last = min(first, start), max(last, end)
             taken[kept, 0], taken[kept, 1] = first, last
             stretches = kept + 1
-            total += table[shape, _ATTENUATION] * max(far - near - hidden, 0.0)
-        out[i] = total
+            out[i, int(table[shape, _KIND])] += table[shape, _ATTENUATION] * max(far - near - hidden, 0.0)
 
 
 @_compiled

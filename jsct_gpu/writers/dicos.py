@@ -9,12 +9,13 @@ import numpy as np
 
 from .._version import __version__
 from ..files.text import printable, quoted
+from ..model.beam.materials import material
 from ..model.errors import InputError, warn
 from ..model.grid import Grid
 from ..model.result import Result
 
 CT_STORAGE = "1.2.840.10008.5.1.4.1.1.501.1"
-WATER = 0.02  # 1/mm, at about 60 keV
+WATER = 0.02  # 1/mm, at about 60 keV; for a result that does not know its energy
 _VERSION = "V03"
 # Tags of DICOS that DICOM's dictionary lacks, or gives another meaning.
 _META_VERSION, _IMAGE_ORIGIN, _COORDINATE_SYSTEM, _EFFECTIVE_ENERGY = 0x00020004, 0x00080118, 0x00082108, 0x43000902
@@ -38,10 +39,12 @@ def check_identifier(name: str, value: Any) -> str:
 
 
 def write_dicos(
-    path: Path, result: Result, volume: np.ndarray, *, water: float = WATER, bag_id: str = "unidentified"
+    path: Path, result: Result, volume: np.ndarray, *, water: float | None = None, bag_id: str = "unidentified"
 ) -> None:
     from pydicom import Dataset, FileMetaDataset, uid
 
+    energy = result.settings.get("energy_kev")
+    water = water or (float(material("water").attenuation(energy)) if energy else WATER)
     if max(volume.shape[1:]) > _HIGHEST or 2 * volume.size > _MOST_BYTES:
         raise InputError(
             f"a volume of shape {volume.shape} does not fit in DICOS, which holds 4 GB and {_HIGHEST} rows or "
@@ -54,6 +57,7 @@ def write_dicos(
     file.file_meta.add_new(_META_VERSION, "CS", _VERSION)
     file.DICOSVersion = _VERSION
     _identify(file, bag_id)
+    file.add_new(_EFFECTIVE_ENERGY, "FL", energy or 0.0)
     _describe_frames(file, result.grid)
     file.ImageComments = f"Modified Hounsfield units: air is 0 and water, {water!r}/mm, is 1000"
     file.NumberOfFrames, file.Rows, file.Columns = volume.shape
@@ -86,7 +90,6 @@ def _identify(file: Any, bag_id: str) -> None:
     file.DateOfLastCalibration, file.TimeOfLastCalibration = file.ContentDate, file.ContentTime
     file.AcquisitionDateTime, file.AcquisitionDuration = f"{now:%Y%m%d%H%M%S}", 1.0
     file.AcquisitionContextSequence, file.PositionReferenceIndicator = [], ""
-    file.add_new(_EFFECTIVE_ENERGY, "FL", 0.0)
 
 
 def _describe_frames(file: Any, grid: Grid) -> None:

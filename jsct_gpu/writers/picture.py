@@ -1,7 +1,7 @@
 """Pictures of volumes: three slices each, on one grey scale."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -28,38 +28,48 @@ def save_slices(path: PathLike, volumes: Mapping[str, Any], grid: Grid, *, overw
 
 
 def draw_slices(path: Path, volumes: Mapping[str, Any], grid: Grid) -> None:
-    from matplotlib.figure import Figure
-
     arrays = {title: checks.host_array("the volume", volume) for title, volume in volumes.items()}
     if {array.shape for array in arrays.values()} != {grid.shape}:
         raise InputError(f"expected at least one volume, each of the grid's shape, {grid.shape}")
     low, high = grey_window(list(arrays.values()))
+
+    def paint(title: str, cut: int) -> tuple[str, np.ndarray]:
+        index = grid.shape[cut] // 2
+        return f"at {'zyx'[cut]} = {grid.coordinates()[cut][index]:.4g} mm", arrays[title].take(index, cut)
+
+    figure, image = draw_planes(list(arrays), grid, paint, cmap="gray", vmin=low, vmax=high)
+    figure.colorbar(image, ax=figure.axes, label="attenuation (1/mm)", location="bottom", extend="max", aspect=40)
+    write_png(path, figure)
+
+
+def draw_planes(
+    titles: list[str], grid: Grid, paint: Callable[[str, int], tuple[str, np.ndarray]], **looks: Any
+) -> tuple["Figure", Any]:
+    """Three panels for each title, and the last image. `paint` gives the place and the plane across an axis."""
+    from matplotlib.figure import Figure
+
     lengths = np.multiply(grid.shape, grid.voxel_size)
     edges = [(center - length / 2, center + length / 2) for center, length in zip(grid.center, lengths, strict=True)]
     # A bag is longer than it is high, and fills the page best lying down.
     planes = _PLANES if lengths[0] > lengths[1] else _UPRIGHT_PLANES
     shapes = [lengths[up] / lengths[across] for _, _, up, across in planes]
     heights = np.clip(shapes, 0.15, 1.2)
-    figure = Figure(figsize=(5.2 * len(arrays) + 0.4, 4.5 * heights.sum() + 3.0), layout="constrained")
-    panels = figure.subplots(3, len(arrays), squeeze=False, height_ratios=heights)
-    for column, (title, volume) in zip(panels.T, arrays.items(), strict=True):
+    figure = Figure(figsize=(5.2 * len(titles) + 0.4, 4.5 * heights.sum() + 3.0), layout="constrained")
+    panels = figure.subplots(3, len(titles), squeeze=False, height_ratios=heights)
+    for column, title in zip(panels.T, titles, strict=True):
         for panel, (name, cut, up, across), shape in zip(column, planes, shapes, strict=True):
-            index = grid.shape[cut] // 2
-            plane = volume[(slice(None),) * cut + (index,)]
+            where, plane = paint(title, cut)
             image = panel.imshow(
-                plane if up < across else plane.T,
-                cmap="gray",
-                vmin=low,
-                vmax=high,
+                plane if up < across else plane.swapaxes(0, 1),
                 origin="lower",
                 extent=(*edges[across], *edges[up]),
                 aspect="equal" if shape > 0.05 else "auto",  # a slice or two would be too thin to see
+                **looks,
             )
-            place = f"{name} at {'zyx'[cut]} = {grid.coordinates()[cut][index]:.4g} mm"
+            place = f"{name} {where}"
             panel.set_title(f"{printable(title)}: {place}" if title else place, fontsize=10, parse_math=False)
             panel.set(xlabel=f"{'zyx'[across]} (mm)", ylabel=f"{'zyx'[up]} (mm)")
-    figure.colorbar(image, ax=panels, label="attenuation (1/mm)", location="bottom", extend="max", aspect=40)
-    write_png(path, figure)
+    return figure, image
 
 
 def write_png(path: Path, figure: "Figure") -> None:

@@ -5,33 +5,44 @@ import json
 from pathlib import Path
 from typing import Any
 
+import h5py
 import numpy as np
 
 from ..files.hdf5_writing import create, set_attributes, write_array, write_text
+from ..model.beam.maps import Maps
 from ..model.errors import InputError
+from ..model.grid import Grid
 from ..model.result import PassRecord, Result
 
 
 def write_hdf5(path: Path, result: Result, volume: np.ndarray) -> None:
-    grid = result.grid
     with create(path, "result") as file:
-        set_attributes(file, status=result.status)
-        write_array(
-            file,
-            "volume",
-            volume,
-            units="1/mm",
-            axes="z:y:x",
-            voxel_size_mm=grid.voxel_size,
-            center_mm=grid.center,
-            element_size_um=np.multiply(grid.voxel_size, 1000),  # where Fiji and ilastik look
-        )
-        write_text(file, "settings", json.dumps(result.settings, default=_plain))
-        write_text(file, "versions", json.dumps(result.versions))
-        history = file.create_group("history")
-        for name in (field.name for field in dataclasses.fields(PassRecord)):
-            values = [getattr(record, name) for record in result.history]
-            write_array(history, name, np.array(values, dtype=np.int64 if name == "passes" else np.float64))
+        write_volume(file, "volume", volume, result.grid, "1/mm")
+        write_account(file, result)
+
+
+def write_volume(file: h5py.File, name: str, volume: np.ndarray, grid: Grid, units: str) -> None:
+    write_array(
+        file,
+        name,
+        volume,
+        units=units,
+        axes="z:y:x",
+        voxel_size_mm=grid.voxel_size,
+        center_mm=grid.center,
+        element_size_um=np.multiply(grid.voxel_size, 1000),  # where Fiji and ilastik look
+    )
+
+
+def write_account(file: h5py.File, made: Result | Maps) -> None:
+    """How it was made."""
+    set_attributes(file, status=made.status)
+    for name in ("settings", "versions", "fit"):
+        write_text(file, name, json.dumps(getattr(made, name), default=_plain))
+    history = file.create_group("history")
+    for name in (field.name for field in dataclasses.fields(PassRecord)):
+        values = [getattr(record, name) for record in made.history]
+        write_array(history, name, np.array(values, dtype=np.int64 if name == "passes" else np.float64))
 
 
 def _plain(value: Any) -> Any:

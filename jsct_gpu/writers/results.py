@@ -19,7 +19,7 @@ from .viewer_formats import write_nifti, write_tiff
 
 
 @dataclass(frozen=True)
-class _Format:
+class Format:
     extensions: tuple[str, ...]
     write: Callable[..., None]  # (path, result, its volume on the host, **options)
     options: Mapping[str, Callable[[str, Any], Any]] = field(default_factory=dict)  # each with its check
@@ -30,11 +30,11 @@ def _write_picture(path: Path, result: Result, volume: np.ndarray) -> None:
 
 
 _FORMATS = (
-    _Format((".h5", ".hdf5", ".hdf"), write_hdf5),
-    _Format((".tif", ".tiff"), write_tiff),
-    _Format((".nii", ".nii.gz"), write_nifti),
-    _Format((".dcs",), dicos.write_dicos, {"water": checks.positive, "bag_id": dicos.check_identifier}),
-    _Format((".png",), _write_picture),
+    Format((".h5", ".hdf5", ".hdf"), write_hdf5),
+    Format((".tif", ".tiff"), write_tiff),
+    Format((".nii", ".nii.gz"), write_nifti),
+    Format((".dcs",), dicos.write_dicos, {"water": checks.positive, "bag_id": dicos.check_identifier}),
+    Format((".png",), _write_picture),
 )
 
 
@@ -44,7 +44,7 @@ def save_result(result: Result, path: PathLike, *, overwrite: bool = False, **op
     DICOS takes `water`, the attenuation of water in 1/mm, and `bag_id`.
     """
     checks.instance("result", result, Result)
-    chosen, checked = _choose(as_path("the output", path), options)
+    chosen, checked = choose_format(as_path("the output", path), options)
     with atomic_path(path, overwrite=overwrite) as temporary:
         volume = checks.host_array("the volume", result.volume).astype(np.float32, order="C", copy=False)
         chosen.write(temporary, result, volume, **checked)
@@ -55,10 +55,10 @@ def check_result_output(
 ) -> None:
     """Raises now what `save_result` would raise after the run, and refuses to replace one of `inputs`."""
     check_output(path, overwrite=overwrite, inputs=inputs)
-    _choose(Path(path), options)
+    choose_format(Path(path), options)
 
 
-def _choose(path: Path, options: dict[str, Any]) -> tuple[_Format, dict[str, Any]]:
+def choose_format(path: Path, options: dict[str, Any]) -> tuple[Format, dict[str, Any]]:
     chosen = next((known for known in _FORMATS if extension(path) in known.extensions), None)
     if chosen is None:
         endings = ", ".join(ending for known in _FORMATS for ending in known.extensions)

@@ -29,3 +29,8 @@ def save_scan(scan: Scan, path: PathLike, *, overwrite: bool = False) -> None:
         write_array(file, "rays/blank", scan.blank, units="counts")
         if scan.mask is not None:
             write_array(file, "rays/mask", scan.mask.view(np.uint8))
+        if scan.background is not None:
+            write_array(file, "rays/background", scan.background, units="counts")
+        if scan.spectrum is not None:
+            write_array(file, "spectrum/energies_kev", scan.spectrum.energies_kev, units="keV")
+            write_array(file, "spectrum/weights", scan.spectrum.weights)

@@ -1,6 +1,7 @@
 """Volumes for viewers: TIFF that ImageJ scales, and NIfTI."""
 
 import warnings
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -13,10 +14,12 @@ from .picture import grey_window
 _DESCRIPTION = "linear attenuation in 1/mm"
 
 
-def write_tiff(path: Path, result: Result, volume: np.ndarray) -> None:
-    grid = result.grid
+def write_tiff(path: Path, result: Result, volume: np.ndarray, *, names: Sequence[str] = (_DESCRIPTION,)) -> None:
+    """`volume` has a first axis more if there are several `names`."""
+    grid, several = result.grid, len(names) > 1
     depth, height, width = grid.voxel_size
     low, high = grey_window([volume])
+    looks = {"Labels": [*names] * grid.shape[0], "mode": "grayscale"} if several else {"min": low, "max": high}
     # ImageJ puts pixel i at (i - origin) * size.
     origins = {f"{axis}origin": -at / size for axis, at, size in zip("zyx", grid.origin, grid.voxel_size, strict=True)}
     if not 1e-9 < min(width, height) <= max(width, height) < 1e9:
@@ -26,14 +29,14 @@ def write_tiff(path: Path, result: Result, volume: np.ndarray) -> None:
         warnings.filterwarnings("ignore", ".*truncating ImageJ file")
         tifffile.imwrite(
             path,
-            volume,
+            volume.swapaxes(0, 1) if several else volume,
             imagej=True,
             resolution=(1 / width, 1 / height),
-            metadata={"axes": "ZYX", "unit": "mm", "spacing": depth, "min": low, "max": high, **origins},
+            metadata={"axes": "ZCYX" if several else "ZYX", "unit": "mm", "spacing": depth, **origins, **looks},
         )
 
 
-def write_nifti(path: Path, result: Result, volume: np.ndarray) -> None:
+def write_nifti(path: Path, result: Result, volume: np.ndarray, *, names: Sequence[str] = (_DESCRIPTION,)) -> None:
     import nibabel
 
     affine = np.diag([*result.grid.voxel_size[::-1], 1.0])
@@ -43,6 +46,6 @@ def write_nifti(path: Path, result: Result, volume: np.ndarray) -> None:
     image.set_qform(affine, code="scanner")
     image.set_sform(affine, code="scanner")
     image.header.set_xyzt_units("mm")
-    image.header["descrip"] = _DESCRIPTION
+    image.header["descrip"] = ", ".join(names)
     image.header["cal_min"], image.header["cal_max"] = grey_window([volume])
     image.to_filename(path)

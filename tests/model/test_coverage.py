@@ -4,10 +4,10 @@ import re
 
 import numpy as np
 import pytest
+from jsct_gpu.engine.padding import find_extent, find_gaps, padded_extent
 
 from jsct_gpu import Geometry, Grid, Scan
 from jsct_gpu.devices.rays import Measurements
-from jsct_gpu.engine.padding import find_extent, find_gaps, padded_extent
 from jsct_gpu.model.coverage import default_grid, gaps
 from jsct_gpu.model.geometry import pixel_rays
 

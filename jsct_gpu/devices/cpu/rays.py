@@ -10,7 +10,8 @@ import scipy.fft
 
 from ...model.arrays import on_host
 from ..backend import Array, Backend, RayBlock, TableUse, Weighing
-from ..likelihood import DOUBT_BITS, DOUBTS, SHARE, RampFilter, Softening
+from ..likelihood import DOUBT_BITS, DOUBTS, SHARE, Beam, RampFilter, Softening
+from . import beams
 from .runtime import inlined, kernel, run_ranges
 from .simd import WIDTH, exp_and_expm1, load, low_byte, store, without_low_byte
 
@@ -35,6 +36,15 @@ class CpuRayWork(Backend):
     def soften(self, block: RayBlock, softening: Softening, spare_rays: Array) -> None:
         _in_pieces(partial(_soften, softening=softening), block, spare_rays)
 
+    def distrust(self, block: RayBlock, doubts: Array) -> None:
+        _in_pieces(_distrust, block, doubts)
+
+    def corrector(self, beam: Beam) -> Callable[[RayBlock, Array | None, Array | None], None]:
+        return lambda block, integrals, heavy: _in_pieces(partial(beams.correct, beam), block, integrals, heavy)
+
+    def misfits(self, rays: Array, block: RayBlock, photon: float, error: float) -> None:
+        _in_pieces(partial(_misfits, photon=photon, error=error), block, rays)
+
     def ramp_filter(self, ramp: RampFilter) -> Callable[[RayBlock, np.ndarray, Array], None]:
         columns = len(ramp.taps)
         length = scipy.fft.next_fast_len(2 * columns, real=True)
@@ -57,12 +67,13 @@ class CpuRayWork(Backend):
         sums[0] += sum(run_ranges(task, len(integrals), work=8 * integrals.size, step=step))
 
 
-def _in_pieces(function: Callable[[RayBlock, np.ndarray], None], block: RayBlock, rays: np.ndarray) -> None:
+def _in_pieces(function: Callable[..., None], block: RayBlock, *arrays: np.ndarray | None) -> None:
     """On threads, and a few views at a time, so that NumPy's temporaries stay in the cache."""
 
     def task(start: int, stop: int) -> None:
-        function(block.views(start, stop), rays[start:stop])
+        function(block.views(start, stop), *(None if rays is None else rays[start:stop] for rays in arrays))
 
+    rays = block.counts
     run_ranges(task, len(rays), work=10 * rays.size, longest=max(_CACHED_RAYS // rays[0].size, 1))
 
 
@@ -97,6 +108,21 @@ def _soften(block: RayBlock, logs: np.ndarray, softening: Softening) -> None:
     logs = _blurred(logs, measured, softening.across_rows)
     counts = block.blank * np.maximum(np.exp(temper * logs) - softening.floor**temper, 0)
     block.counts.view(np.int32)[...] = (counts.view(np.int32) + DOUBT_BITS // 2) & ~DOUBT_BITS | doubts
+
+
+def _distrust(block: RayBlock, doubts: np.ndarray) -> None:
+    bits = block.counts.view(np.int32)
+    together = np.sqrt(np.square(bits & DOUBT_BITS, dtype=np.float32) + np.square(doubts * DOUBTS))
+    bits[...] = bits & ~DOUBT_BITS | np.rint(np.minimum(together, DOUBT_BITS)).astype(np.int32)
+
+
+def _misfits(block: RayBlock, rays: np.ndarray, photon: float, error: float) -> None:
+    counts, temper = block.counts, block.likelihood.temper
+    if block.likelihood.variance:
+        counts = (counts.view(np.int32) & ~DOUBT_BITS).view(np.float32)
+    expected = block.blank * np.exp(-temper * np.maximum(rays, 0))
+    spread = np.sqrt(photon + (temper * error) ** 2 / 2 * (expected + counts))
+    np.divide(2 * (np.sqrt(counts) - np.sqrt(expected)), spread, out=rays)
 
 
 def _steps(values: np.ndarray, measured: np.ndarray, distance: int) -> np.ndarray:

@@ -25,7 +25,7 @@ _LEAST_RANGE_WORK = 400_000  # in rough nanoseconds; a range costs a few calls, 
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compiles on first use, and caches the machine code on disk where there is a place for it."""
-    compiled = numba.njit(no_cfunc_wrapper=True, **_OPTIONS)(function)
+    compiled = numba.njit(**_OPTIONS | {"no_cfunc_wrapper": True})(function)
     with suppress(RuntimeError):  # no writable cache folder
         compiled._cache = CodeCache(function)
     return compiled

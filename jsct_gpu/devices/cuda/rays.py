@@ -9,12 +9,13 @@ import numpy as np
 from ...model.arrays import on_host
 from ...model.checks import cuda_index
 from ..backend import Array, Backend, RayBlock, TableUse, Weighing
-from ..likelihood import RampFilter, Softening
+from ..likelihood import Beam, RampFilter, Softening
 from .kernels import THREADS, address, kernel, launch_over
 
 _RAY_DATA = np.dtype(
     [("arrays", np.uintp, 3), ("blank_stride", np.int64), ("use", np.int32), ("likelihood", np.float32, 3)], align=True
 )
+_BEAM = np.dtype([("arrays", np.uintp, 2), ("sizes", np.int32, 2), ("numbers", np.float32, 2)], align=True)
 _WARP = 32
 _FILTERED_COLUMNS = 5 * THREADS  # by a block of kernels/ramp.cu
 
@@ -23,9 +24,13 @@ def ray_data(block: RayBlock | None = None, use: TableUse = TableUse.NONE) -> np
     """The RayData of kernels/beer.cuh, to be passed by value."""
     if block is None:
         return np.zeros(1, _RAY_DATA)
-    stride = 0 if len(block.blank) == 1 else block.blank.size // len(block.blank)
     arrays = [address(array) for array in (block.counts, block.blank, block.table)]
-    return np.array([(arrays, stride, int(use), block.likelihood)], _RAY_DATA)
+    return np.array([(arrays, _stride(block.blank), int(use), block.likelihood)], _RAY_DATA)
+
+
+def _stride(array: Array | None) -> int:
+    """Between views; 0 where one serves for all."""
+    return 0 if array is None or len(array) == 1 else array.size // len(array)
 
 
 def _sizes(rays: Array) -> tuple[np.int64, np.int64]:
@@ -61,6 +66,24 @@ class CudaRayWork(Backend):
         numbers = softening.floor**block.likelihood.temper, softening.doubt_slope, softening.most_doubt
         second = weights[across:], np.int32(len(softening.across_rows)), *map(np.float32, numbers), block.counts
         launch_over(size, kernel("soften", "blur_rows"), *shared, *second)
+
+    def distrust(self, block: RayBlock, doubts: Array) -> None:
+        launch_over(doubts.size, kernel("rays", "distrust"), block.counts, doubts, np.int64(doubts.size))
+
+    def corrector(self, beam: Beam) -> Callable[[RayBlock, Array | None, Array | None], None]:
+        tables = self.take(beam.weights), self.take(beam.curves)
+
+        def correct(block: RayBlock, integrals: Array | None, heavy: Array | None) -> None:
+            terms = np.array([(list(map(address, tables)), beam.weights.shape, (beam.floor, beam.photon))], _BEAM)
+            rays = block.counts, address(integrals), address(heavy), *_sizes(block.counts)
+            data = ray_data(block.as_measured()), address(block.background), np.int64(_stride(block.background))
+            launch_over(block.counts.size, kernel("beam", "correct"), *rays, *data, terms)
+
+        return correct
+
+    def misfits(self, rays: Array, block: RayBlock, photon: float, error: float) -> None:
+        terms = np.float32(photon), np.float32(error)
+        launch_over(rays.size, kernel("rays", "misfits"), rays, *_sizes(rays), ray_data(block), *terms)
 
     def ramp_filter(self, ramp: RampFilter) -> Callable[[RayBlock, np.ndarray, Array], None]:
         table = self.take(np.concatenate([ramp.taps, ramp.before, ramp.after]))

@@ -9,7 +9,7 @@ import numpy as np
 
 from ...model.arrays import on_host
 from ..backend import RayBlock, TableUse
-from ..rays import Measurements, RayStore
+from ..rays import Measurements, RayStore, blocks_of
 
 _SLOTS = 2
 
@@ -20,35 +20,39 @@ class StreamedRays(RayStore):
     def __init__(self, data: Measurements, blocks: list[np.ndarray], with_table: bool) -> None:
         self._copies = cupy.cuda.Stream(non_blocking=True)
         self._loaded, self._used = ([cupy.cuda.Event(disable_timing=True) for _ in range(_SLOTS)] for _ in range(2))
-        wanted = True, data.blank_varies, with_table
+        held, frame = data.held_views(with_table), data.counts.shape[1:]
+        moving = [name for name, views in held.items() if views == len(data.counts)]
         ends = np.cumsum([len(views) for views in blocks])[:-1]
-        arrays = [np.split(_pinned_zeros(data.counts.shape), ends) if w else [None] * len(blocks) for w in wanted]
-        self._host = [RayBlock(*parts) for parts in zip(*arrays, strict=True)]
+        self._host = blocks_of({name: np.split(_pinned_zeros(data.counts.shape), ends) for name in moving})
         for views, block in zip(blocks, self._host, strict=True):
             counts, blank = data.read(views)
-            block.counts[...] = on_host(counts)
-            if data.blank_varies:
+            block.as_measured().counts[...] = on_host(counts)
+            if block.blank is not None:
                 block.blank[...] = blank
-        self._shared_blank = None if data.blank_varies else cupy.asarray(blank, blocking=True)
-        shape = (max(map(len, blocks)), *data.counts.shape[1:])
-        self._slots = [[cupy.empty(shape, np.float32) if w else None for w in wanted] for _ in range(_SLOTS)]
+            if block.background is not None:
+                block.background[...] = data.background_of(views)
+        same = {"blank": blank, "background": data.background_of(views)}
+        self._shared = {name: cupy.array(same[name], order="C", blocking=True) for name in held if name not in moving}
+        shape = (max(map(len, blocks)), *frame)
+        self._slots = [{name: cupy.empty(shape, np.float32) for name in moving} for _ in range(_SLOTS)]
 
     def visit(self, order: Sequence[int], use: TableUse, *, rewriting: bool = False) -> Iterator[RayBlock]:
         runs = [(index, len(list(repeats))) for index, repeats in groupby(order)]
         compute = cupy.cuda.get_current_stream()
         self._copies.wait_event(compute.record(self._used[0]))
-        upcoming = self._load(runs[0][0], 0, use)
+        names = ["counts", "blank", *["table"] * bool(use & TableUse.SUBTRACT), *["measured", "background"] * rewriting]
+        upcoming = self._load(runs[0][0], 0, names)
         for n, (index, repeats) in enumerate(runs):
             slot, block = n % _SLOTS, upcoming
             if n + 1 < len(runs):
-                upcoming = self._load(runs[n + 1][0], (n + 1) % _SLOTS, use)
+                upcoming = self._load(runs[n + 1][0], (n + 1) % _SLOTS, names)
             compute.wait_event(self._loaded[slot])
             yield from [block] * repeats
             self._copies.wait_event(compute.record(self._used[slot]))
             if use & TableUse.STORE:
                 self._copy(self._host[index].table, block.table, to_device=False)
-            if rewriting:
-                self._copy(self._host[index].counts, block.counts, to_device=False)
+            for name in {"counts", "measured"} & set(self._slots[slot]) if rewriting else ():
+                self._copy(getattr(self._host[index], name), getattr(block, name), to_device=False)
         compute.wait_event(self._copies.record(self._loaded[0]))
 
     def read_table(self, block: int) -> np.ndarray:
@@ -59,16 +63,21 @@ class StreamedRays(RayStore):
         self._copies.synchronize()
         np.copyto(np.asarray(self._host[block].table), values)
 
-    def _load(self, index: int, slot: int, use: TableUse) -> RayBlock:
+    def write_blank(self, block: int, values: np.ndarray) -> None:
+        cupy.cuda.get_current_stream().synchronize()
+        self._copies.synchronize()
+        if "blank" in self._shared:
+            self._shared["blank"][...] = cupy.asarray(values, blocking=True)
+        else:
+            np.copyto(self._host[block].blank, values)
+
+    def _load(self, index: int, slot: int, names: list[str]) -> RayBlock:
         host = self._host[index]
-        counts, blank, table = (None if array is None else array[: len(host.counts)] for array in self._slots[slot])
-        self._copy(host.counts, counts)
-        if blank is not None:
-            self._copy(host.blank, blank)
-        if use & TableUse.SUBTRACT:
-            self._copy(host.table, table)
+        arrays = {name: array[: len(host.counts)] for name, array in self._slots[slot].items()}
+        for name in filter(arrays.__contains__, names):
+            self._copy(getattr(host, name), arrays[name])
         self._copies.record(self._loaded[slot])
-        return RayBlock(counts, self._shared_blank if blank is None else blank, table)
+        return RayBlock(table=arrays.pop("table", None), **arrays | self._shared)
 
     def _copy(self, host: Any, device: Any, *, to_device: bool = True) -> None:
         copy = device.data.copy_from_host_async if to_device else device.data.copy_to_host_async

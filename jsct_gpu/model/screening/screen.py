@@ -2,6 +2,8 @@
 
 import logging
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -9,6 +11,7 @@ import numpy as np
 
 from .. import checks
 from ..arrays import beside, gathered
+from ..beam.spectrum import Spectrum
 from ..errors import InputError, warn
 from ..geometry import Geometry, triples
 from ..sampling import evenly
@@ -33,6 +36,8 @@ class Rays:
     # Readings are as the detector gave them, and counts have lost a dark. Those of a Scan's own file were screened.
     form: Literal["readings", "counts", "line integrals", "saved"] = "readings"
     pixels: int = 1  # that each count is the sum of
+    spectrum: Spectrum | None = None
+    background: np.ndarray | None = None
 
 
 def screen(
@@ -44,7 +49,7 @@ def screen(
     name: str = "the scan",
 ) -> None:
     """The blank can `follow` air that drifts away from it, or `match` the air in any case."""
-    with np.errstate(all="ignore"), beside(given.counts):
+    with np.errstate(all="ignore"), beside(given.counts), _air_with_background(given):
         counts, blank = given.counts, given.blank
         left_out = rays.LeftOut(counts.shape, given.mask)
         if (unlit := ~(np.isfinite(blank) & (blank > 0))).all():
@@ -73,6 +78,28 @@ def screen(
         if found := sum(left_out.causes.values()):
             warn(f"{found} of {counts.size} rays are left out: {left_out.account()}")
         _check_air(given, geometry, patches if count == before else Patches(counts, blank, given.mask), air, name)
+
+
+@contextmanager
+def _air_with_background(given: Rays) -> Iterator[None]:
+    """Within this, the blank is what a ray through air reads."""
+    direct, background = given.blank, given.background
+    if background is None:
+        yield
+        return
+    views = evenly(len(given.counts), 9)
+    measured, expected = gathered(given.counts, views), background[views] if len(background) > 1 else background
+    if np.nanmean(measured < expected - 4 * np.sqrt(expected)) > 0.25:
+        raise InputError(
+            f"background averages {expected.mean():.4g}, above many of the counts; expected the part of the counts "
+            "that did not come along the ray, in their unit"
+        )
+    direct[~(np.isfinite(direct) & (direct > 0))] = 0
+    in_air = (direct + background * bool(given.origin)) * (direct > 0)
+    given.blank = in_air.copy()
+    yield
+    matched = not np.array_equal(given.blank, in_air)
+    given.blank = np.maximum(given.blank - background, 0) if matched else direct
 
 
 def _sweep(given: Rays, geometry: Geometry, patches: Patches, left_out: rays.LeftOut, bad_rays: str) -> bool:

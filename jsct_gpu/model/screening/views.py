@@ -1,5 +1,7 @@
 """Views that were lost, or that something other than the object blocks."""
 
+from typing import Any
+
 import numpy as np
 
 from ..arrays import gathered
@@ -43,7 +45,7 @@ def partly_blocked_views(patches: Patches, counts: np.ndarray, blank: np.ndarray
     if not suspects.size or len(clear) < max(LEAST_VIEWS, len(counts) / 2):
         return blocked
 
-    def shadow(view: int) -> float:
+    def shadow(view: Any) -> float:
         rows = evenly(counts.shape[1], 32)
         passed = (gathered(counts, view) / part(blank, slice(view, view + 1))[0])[rows] / air
         return float(-np.log(np.clip(passed[np.isfinite(passed)], LIT, 1)).mean())

@@ -14,7 +14,6 @@ from ...devices.cpu.simd import WIDTH, any_lane, floor, lane_numbers, load, maxi
 from ..view_table import HOLD
 from .strips import ROWS, VIEW, Batch, clear, course, joint_reach, layout, passes_within, row_steps
 
-
 MOST_DEPTH = 32
 _UP, _STEPS, _HELD, SCRATCH = (part * MOST_DEPTH for part in (WIDTH, 2 * WIDTH, 2 * WIDTH + 1, 2 * WIDTH + 2))
 

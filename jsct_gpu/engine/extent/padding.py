@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from ..devices.rays import Measurements
-from ..model.arrays import beside, module_of, on_host
-from ..model.coverage import Frame, elevation, field_radius, gaps, nearest_to_axis, widest_half_width
-from ..model.geometry import Geometry, pixel_rays, select_views
-from ..model.grid import Grid
-from ..model.sampling import evenly
-from .extent import Extent
+from ...devices.rays import Measurements
+from ...model.arrays import beside, module_of, on_host
+from ...model.coverage import Frame, elevation, field_radius, gaps, nearest_to_axis, widest_half_width
+from ...model.geometry import Geometry, pixel_rays, select_views
+from ...model.grid import Grid
+from ...model.sampling import evenly
+from .margins import Extent
 
 _LEAST_SHADOW = 0.05  # the loss of counts that marks a ray as passing through the object, unless noise is larger
 _BEYOND_THE_FIELD = 1.25  # an object that overflows the detector is given this many radii of the field
@@ -191,23 +191,29 @@ def _sideways(grid: Grid, radius: float, geometry: Geometry) -> list[tuple[int, 
     return padding
 
 
-def _along_z(
-    geometry: Geometry, wanted: Grid, wide: Grid, ends: list[bool]
-) -> tuple[tuple[int, int], np.ndarray | None]:
-    """The slices that hold every ray through the wanted grid, and the detector rows that reach out of those."""
+def row_heights(geometry: Geometry, grid: Grid) -> tuple[np.ndarray, np.ndarray]:
+    """The lowest and highest z, in slices, of each (view, row) over the grid's footprint. NaN if it passes beside."""
     views, rows, columns = geometry.shape
     chunks = np.array_split(np.arange(views), -(-views * rows // 50_000) if views > 1 else 1)
     spans = []
     for chunk in filter(len, chunks):
-        low, high = _heights(select_views(geometry, chunk), wide, np.arange(rows), evenly(columns, 17))
+        low, high = _heights(select_views(geometry, chunk), grid, np.arange(rows), evenly(columns, 17))
         spans.append((np.fmin.reduce(low, axis=2), np.fmax.reduce(high, axis=2)))
     low, high = (np.concatenate(parts) for parts in zip(*spans, strict=True))
+    return low, high
+
+
+def _along_z(
+    geometry: Geometry, wanted: Grid, wide: Grid, ends: list[bool]
+) -> tuple[tuple[int, int], np.ndarray | None]:
+    """The slices that hold every ray through the wanted grid, and the detector rows that reach out of those."""
+    low, high = row_heights(geometry, wide)
     top = wanted.shape[0] - 1
     needed = (high > -0.5) & (low < top + 0.5)
     if not needed.any():
         return (0, 0), None
 
-    padding, left_out = [], np.zeros((views, rows), bool)
+    padding, left_out = [], np.zeros(low.shape, bool)
     for pad, far, near in zip(ends, (-low, high - top), (-high, low - top), strict=True):
         least, everything = (max(math.ceil(np.nanmax(values) - _SLACK), 0) for values in (far[needed], far))
         touching = (far > least + _SLACK) & (near < least + 1 - _SLACK)

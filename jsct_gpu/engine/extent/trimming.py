@@ -9,12 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..devices.rays import Measurements
-from ..model.coverage import nearest_to_axis, resolution, views_of_a_voxel
-from ..model.geometry import Geometry, pixel_rays, select_views, triples
-from ..physics.shadows import Shadows, find_shadows
-from ..projectors.view_table import LONGEST_HOLD, NARROWEST_HELD
-from .extent import Extent
+from ...devices.rays import Measurements
+from ...model.coverage import nearest_to_axis, resolution, views_of_a_voxel
+from ...model.geometry import Geometry, pixel_rays, select_views, triples
+from ...physics.shadows import Shadows, find_shadows
+from ...projectors.view_table import LONGEST_HOLD, NARROWEST_HELD
+from .margins import Extent
 
 _MARGIN = 3  # voxels or pixels, whichever are larger
 _NARROWEST_FAN = math.radians(3)  # of the directions that look along a face, to each side

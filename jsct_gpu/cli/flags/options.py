@@ -7,19 +7,19 @@ from typing import Any
 
 import numpy as np
 
-from ..model import checks
-from ..model.coverage import default_grid
-from ..model.errors import InputError
-from ..model.geometry import Geometry
-from ..model.grid import Grid
-from ..model.options import DECLARED
-from ..model.penalty import Penalty
+from ...model import checks
+from ...model.coverage import default_grid
+from ...model.errors import InputError
+from ...model.geometry import Geometry
+from ...model.grid import Grid
+from ...model.options import DECLARED
+from ...model.penalty import Penalty
 
 _TITLES = {
     "grid": "grid (one value, or three as Z Y X; default: the scanned region)",
     "penalty": "penalty (default: from the data)",
 }
-_PROBLEM = ("grid", "penalty", "engine")  # the groups of flags that say what is solved, and on what
+_PROBLEM = ("grid", "penalty", "beam", "engine")  # the groups of flags that say what is solved, and on what
 
 
 def add_command(subparsers: Any, name: str, summary: str) -> argparse.ArgumentParser:
@@ -54,7 +54,7 @@ def add_group(parser: argparse.ArgumentParser, group: str) -> Any:
 
 
 def add_problem_options(parser: argparse.ArgumentParser) -> None:
-    grid, penalty, _ = (add_group(parser, group) for group in _PROBLEM)
+    grid, penalty, *_ = (add_group(parser, group) for group in _PROBLEM)
     grid.add_argument("--shape", nargs="+", metavar="N", help="voxels along each axis")
     grid.add_argument("--voxel-size", nargs="+", metavar="MM", help="edges of a voxel")
     grid.add_argument("--grid-center", nargs="+", type=float, metavar="MM", help="position of the grid's centre")
@@ -83,6 +83,10 @@ def problem_options(args: argparse.Namespace) -> dict[str, Any]:
     if args.initial is not None:
         options["initial"] = _read_volume(Path(args.initial)) if initial_files(args) else _number_or_auto(args.initial)
     return options
+
+
+def run_options(args: argparse.Namespace) -> dict[str, Any]:
+    return group_options(args, "algorithm") | problem_options(args)
 
 
 def _names_in(*groups: str) -> list[str]:
@@ -147,8 +151,8 @@ def _number_or_auto(text: str) -> float | str | None:
 
 
 def _read_volume(path: Path) -> np.ndarray:
-    from ..files.text import reading
-    from ..io import load_result
+    from ...files.text import reading
+    from ...io import load_result
 
     if not path.is_file():
         raise InputError(f"--initial is {str(path)!r}; expected auto, a number, or a result or .npy file that exists")

@@ -1,0 +1,143 @@
+"""What the volume tells about the data: which rays cross metal, how far the beam has hardened, and each pixel's gain.
+
+The optimizers see one energy and a known blank. Now and then, both are renewed from the volume. See docs/beams.md.
+"""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from ..devices.backend import Array, TableUse, Weighing
+from ..devices.likelihood import Beam
+from ..devices.rays import Measurements
+from ..physics.hardening import Ramp
+from .analytic import filtered_backprojection
+from .problem import Part, Problem
+
+_METAL_ERROR = 0.15  # of the line integral through metal
+_THIN_METAL, _THICK_METAL = 0.3, 2.3  # line integrals: the first does no harm, and beyond the second it gets no worse
+_WIDEST_GAIN = 3.0  # in spreads of the gains: what the volume may add to their first estimate
+_FIRST_RENEWALS, _RENEWAL_EVERY = (0, 2, 6, 10), 8  # passes
+
+
+class Corrections:
+    """A `gain_spread` of 0 leaves the gains alone. `xs` are the volumes of all coupled scans, and `own` this one's."""
+
+    def __init__(
+        self, problem: Problem, beam: Beam | None, ramps: Sequence[Ramp], metal_above: float, gain_spread: float
+    ) -> None:
+        self.problem, self._backend, backend = problem, problem.backend, problem.backend
+        self._ramps, self._metal_above, self._gain_spread = ramps, metal_above, gain_spread
+        self.renewals = 0
+        self.volumes: dict[str, Array] = {}  # as they were at the last renewal
+        self.log_gains = np.zeros(problem.data.counts.shape[1:]) if gain_spread else None
+        self._correct = None if beam is None else backend.corrector(beam)
+        if self._correct:
+            self.volumes = {"renewed_at": backend.new_volume(), "heavy": backend.new_volume()}
+            self._heavy_now, self._heavy_rays = backend.new_volume(), problem.new_rays()
+        self._correct_as_light()
+
+    @staticmethod
+    def volume_count(data: Measurements) -> int:
+        return 3 * data.corrected
+
+    def prepare(self, volume: Array, spare: Array, *, analytic: bool) -> None:
+        """Softens the counts. Metal is found in the analytic start, which is made in `volume` unless it is there."""
+        if self._metal_above and not analytic:
+            filtered_backprojection(self.problem, volume, spare)
+        if not self.problem.soften():
+            return
+        if self._metal_above and self._backend.largest(volume) > self._metal_above:
+            self._distrust_metal(volume, spare)
+        self._correct_as_light()
+
+    def is_due(self, passes: int) -> bool:
+        if self._correct is None and self.log_gains is None:
+            return False
+        later = self.renewals - len(_FIRST_RENEWALS) + 1
+        return passes >= (_FIRST_RENEWALS[-1] + later * _RENEWAL_EVERY if later > 0 else _FIRST_RENEWALS[self.renewals])
+
+    def renew(self, xs: Sequence[Array], own: int, spare: Array, *, gains: bool) -> None:
+        self.renewals += 1
+        if self.log_gains is not None and gains:
+            self.log_gains = self._better_gains(xs[own], self.log_gains)
+        if self._correct:
+            self.volumes["renewed_at"][...] = xs[own]
+            self._find_heavy(xs, self.volumes["heavy"], spare)
+        self.apply()
+
+    def apply(self) -> None:
+        """Brings the blank and the counts to the last renewal."""
+        problem = self.problem
+        if self.renewals and self.log_gains is not None:
+            gains = np.exp(self.log_gains, dtype=np.float32)
+            for index, views in enumerate(problem.blocks if problem.data.blank_varies else problem.blocks[:1]):
+                problem.store.write_blank(index, problem.data.blank_of(views) * gains)
+        if self.renewals and self._correct:
+            for _ in self._predict(self.volumes["renewed_at"], self.volumes["heavy"], keep=True):
+                pass
+
+    def predictions(self, xs: Sequence[Array], own: int, spare: Array) -> Iterator[Part]:
+        """Each part with its measured counts, and in its rays the line integrals that the real beam would read."""
+        if self._correct is None:
+            for part in self.problem.parts():
+                part.projector.forward(xs[own], part.rays)
+                yield part
+            return
+        self._find_heavy(xs, self._heavy_now, spare)
+        yield from self._predict(xs[own], self._heavy_now, keep=False)
+
+    def objective(self, xs: Sequence[Array], own: int, spare: Array) -> float:
+        return self.problem.objective_of(self.predictions(xs, own, spare), xs[own])
+
+    def _predict(self, x: Array, heavy: Array, *, keep: bool) -> Iterator[Part]:
+        assert self._correct is not None
+        for part in self.problem.parts(rewriting=True):
+            heavy_rays = self._heavy_rays[: len(part.views)]
+            part.projector.forward(x, part.rays)
+            if self._ramps:
+                part.projector.forward(heavy, heavy_rays)
+            # Each ray's heavy part is read before its counts are written, so those can take its place.
+            block = part.data if keep else part.data._replace(counts=heavy_rays)
+            self._correct(block, part.rays, heavy_rays if self._ramps else None)
+            yield part._replace(data=part.data.as_measured())
+
+    def _correct_as_light(self) -> None:
+        if self._correct:
+            for part in self.problem.parts(rewriting=True):
+                self._correct(part.data, None, None)
+
+    def _find_heavy(self, xs: Sequence[Array], heavy: Array, spare: Array) -> None:
+        xp = self._backend.xp
+        heavy.fill(0)
+        for scan, knot, slope in self._ramps:
+            xp.subtract(xs[scan], knot, out=spare)
+            xp.maximum(spare, 0, out=spare)
+            spare *= slope
+            heavy += spare
+        spare.fill(0)
+
+    def _distrust_metal(self, volume: Array, metal: Array) -> None:
+        xp = self._backend.xp
+        xp.greater(volume, self._metal_above, out=metal)
+        metal *= volume
+        for part in self.problem.parts(rewriting=True):
+            part.projector.forward(metal, doubts := part.rays)
+            xp.clip(doubts, _THIN_METAL, _THICK_METAL, out=doubts)
+            doubts -= _THIN_METAL
+            doubts *= _METAL_ERROR / self.problem.ray_model.error
+            self._backend.distrust(part.data.as_measured(), doubts)
+        metal.fill(0)
+
+    def _better_gains(self, x: Array, log_gains: np.ndarray) -> np.ndarray:
+        """A Newton step of the likelihood in each pixel's logarithm, under a Gaussian prior."""
+        backend, photon = self._backend, self.problem.ray_model.photon
+        slope, curvature = log_gains * photon / self._gain_spread**2, photon / self._gain_spread**2
+        for part in self.problem.parts():
+            part.projector.residuals(x, part.data, TableUse.NONE, part.rays)
+            slope = slope + backend.download(part.rays.sum(axis=0))
+            part.rays.fill(1)
+            backend.weigh(part.rays, part.data, photon, Weighing.CURVATURE)
+            curvature = curvature + backend.download(part.rays.sum(axis=0))
+        widest = _WIDEST_GAIN * self._gain_spread
+        return np.clip(log_gains - slope / curvature, -widest, widest)

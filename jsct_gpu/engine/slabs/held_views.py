@@ -1,0 +1,143 @@
+"""The views of a belt that are still needed, and how far the belt has come."""
+
+import math
+from collections import Counter
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...model import checks
+from ...model.coverage import view_angles, view_heights
+from ...model.errors import InputError, warn
+from ...model.geometry import select_views
+from ...model.grid import Grid
+from ...model.scan import Scan
+from ...model.scan_parts import joined, part_of
+from ..extent import row_heights
+from .cuts import detector_height
+
+_LONGEST_PIECE, _PART = 1.5, 0.25  # detector heights: a piece that is longer than the first is taken in such parts
+_MOST_VIEWS = 4096  # in a part
+_REPEATS, _SAME_ANGLE, _SAME_PLACE = 4, math.radians(0.1), 1 / 64  # the last in detector heights
+_LEAST_JUMP, _JUMP = 0.05, 8.0  # views are lost where the belt jumps by both: detector heights, and usual steps
+
+
+class _Part(NamedTuple):
+    scan: Scan
+    spans: np.ndarray  # each view's lowest and highest slice of the grid; NaN if it passes beside
+    rays: list[tuple[int, int]]  # each view's angle and place, rounded
+
+
+class HeldViews:
+    """`start`, `source` and `passed` are in slices times `direction`, which is 0 until the belt has moved."""
+
+    def __init__(self, grid: Grid) -> None:
+        self._grid, self._parts = grid, list[_Part]()
+        self._repeats = Counter[tuple[int, int]]()
+        self._form: dict[str, Any] = {}
+        self._places = np.zeros(0)  # the first, the least, the greatest and the latest
+        self._reach, self._usual_step = 0.0, 0.0
+        self._lost: list[tuple[float, float]] = []
+        self.views, self.direction, self.height = 0, 0, 1.0
+        self.cuda_index: int | None = None
+
+    @property
+    def start(self) -> float:
+        return self.direction * self._places[0]
+
+    @property
+    def source(self) -> float:
+        return max(self.direction * self._places[1:3])
+
+    @property
+    def passed(self) -> float:
+        """No ray still to come reaches back to here."""
+        return self.source - self._reach
+
+    def add(self, index: int, piece: Scan) -> Iterator[float]:
+        """After each part of the piece, yields how far the next will probably take the belt."""
+        self._check(index, checks.instance(f"piece {index}", piece, Scan))
+        places = (view_heights(piece.geometry) - self._grid.origin[0]) / self._grid.voxel_size[0]
+        labels: np.ndarray = np.arange(len(places)) // _MOST_VIEWS
+        if np.ptp(places) > _LONGEST_PIECE * self.height:
+            labels = labels + np.maximum.accumulate(np.abs(places - places[0])) // (_PART * self.height)
+        for views in np.split(np.arange(len(places)), np.flatnonzero(np.diff(labels)) + 1):
+            travel = self._follow(places[views])
+            self._hold(piece, views, places[views])
+            yield travel
+
+    def touching(self, low: float, high: float) -> Scan | None:
+        chosen = [(part.scan, np.flatnonzero(self._reaches(part, low, high))) for part in self._parts]
+        scans = [
+            scan if len(views) == scan.geometry.views else part_of(scan, views) for scan, views in chosen if len(views)
+        ]
+        return joined(scans) if scans else None
+
+    def forget_before(self, place: float) -> None:
+        parts, self._parts = self._parts, []
+        for part in parts:
+            if self._reaches(part, place, math.inf).any():
+                self._parts.append(part)
+            else:
+                self._repeats -= Counter(part.rays)
+        self._lost = [ends for ends in self._lost if max(np.multiply(ends, self.direction)) + self._reach > place]
+
+    def lost_between(self, first: int, stop: int) -> list[list[float]]:
+        """The stretches of z, in millimetres, that lost views would have seen, if they touch those slices."""
+        seen = [(min(ends) - self._reach, max(ends) + self._reach) for ends in self._lost]
+        near = [ends for ends in seen if max(f := np.multiply(ends, self.direction)) > first - 1 and min(f) < stop]
+        return [[self._millimetres(end) for end in ends] for ends in near]
+
+    def _reaches(self, part: _Part, low: float, high: float) -> np.ndarray:
+        spans = (self.direction * part.spans)[:, :: self.direction]
+        return (spans[:, 1] > low) & (spans[:, 0] < high)
+
+    def _check(self, index: int, piece: Scan) -> None:
+        geometry = piece.geometry
+        detector = geometry.detector_shape, geometry.detector_radius, geometry.beam
+        form = {"detector": detector, "spectrum": piece.spectrum, "device": piece._cuda_index}
+        if not self._form:
+            self._form, self.cuda_index = form, piece._cuda_index
+            self.height = max(detector_height(geometry, self._grid), 1.0)
+        for name, value in form.items():
+            if value != self._form[name]:
+                raise InputError(f"piece {index} has the {name} {value}, and the first had {self._form[name]}")
+
+    def _follow(self, places: np.ndarray) -> float:
+        """Notes where the belt is and where it has jumped. Returns how far it went, without the jumps."""
+        before = self._places if self.views else np.full(4, places[0])
+        path, self.views = np.append(before[3], places), self.views + len(places)
+        steps = np.abs(np.diff(path))
+        usual = max(self._usual_step, float(np.median(steps[1:])) if len(steps) > 2 else 0.0)
+        jumps = (steps > max(_LEAST_JUMP * self.height, _JUMP * usual)) & (usual > 0)
+        for index in np.flatnonzero(jumps):
+            self._lost.append((path[index], path[index + 1]))
+            low, high = sorted(map(self._millimetres, self._lost[-1]))
+            warn(f"no views came from z = {low:.5g} to {high:.5g} mm, so the slices near there are incomplete")
+        self._usual_step = max(usual, float(steps[~jumps].max(initial=0)))
+        self._places = np.array([before[0], min(before[1], places.min()), max(before[2], places.max()), places[-1]])
+        if not self.direction and abs(moved := places[-1] - before[0]) > _PART * self.height:
+            self.direction = 1 if moved > 0 else -1
+        return float(steps[~jumps].sum())
+
+    def _hold(self, piece: Scan, views: np.ndarray, places: np.ndarray) -> None:
+        """A belt that stands still repeats its rays, and only the first few of those are kept."""
+        angles = np.rint(view_angles(select_views(piece.geometry, views)) / _SAME_ANGLE).astype(int).tolist()
+        kept, rays = [], []
+        for index, ray in enumerate(
+            zip(angles, np.rint(places / (_SAME_PLACE * self.height)).astype(int).tolist(), strict=True)
+        ):
+            if self._repeats[ray] < _REPEATS:
+                self._repeats[ray] += 1
+                kept.append(index)
+                rays.append(ray)
+        if kept:
+            scan = part_of(piece, views[kept])
+            low, high = row_heights(scan.geometry, self._grid)
+            spans = np.column_stack([np.fmin.reduce(low, axis=1), np.fmax.reduce(high, axis=1)])
+            self._reach = float(np.fmax.reduce(np.abs(spans - places[kept, None]), axis=None, initial=self._reach))
+            self._parts.append(_Part(scan, spans, rays))
+
+    def _millimetres(self, place: float) -> float:
+        return float(self._grid.origin[0] + place * self._grid.voxel_size[0])

@@ -1,0 +1,63 @@
+"""What `jsct stream` has finished, so that it can go on from there after a kill."""
+
+import json
+import math
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Any
+
+from ...files.atomic import atomic_path
+from ...files.text import printable, read_text, reading
+from ...files.versions import FORMAT_VERSIONS
+from ...model.errors import InputError
+from ...model.penalty import Penalty
+
+NAME = "stream.json"
+_CHOSEN = ("strength", "delta", "neighbors", "model_error", "metal_above")
+
+
+@dataclass
+class Ledger:
+    job: dict[str, Any]  # the source, and all flags that shape the volumes
+    bags: int = 0
+    position: int | None = None  # in the source, from where the next bag's views come
+    finished_to: float | None = None  # the last slice that is dealt with, times the belt's direction
+    chosen: dict[str, Any] = field(default_factory=dict)  # from the first object
+
+    @classmethod
+    def open(cls, folder: Path, job: dict[str, Any], *, afresh: bool) -> "Ledger":
+        path, job = folder / NAME, json.loads(json.dumps(job, default=str))
+        if afresh or not path.exists():
+            if not afresh and (found := next(folder.glob("bag-[0-9]*"), None)):
+                raise InputError(f"{printable(found)} already exists. Choose another folder, or use --overwrite")
+            return cls(job)
+        with reading(path):
+            values = json.loads(read_text(path, 1 << 20))
+            if (version := values.pop("format_version")) > FORMAT_VERSIONS["stream"]:
+                raise InputError(f"{printable(path)} has format version {version}, which is newer. Upgrade jsct-gpu")
+            ledger = cls(**values)
+            if differing := [name for name in job | ledger.job if job.get(name) != ledger.job.get(name)]:
+                raise InputError(
+                    f"{printable(folder)} holds the bags of another stream: {printable(differing[0])} differs. Choose "
+                    "another folder, or start afresh with --overwrite"
+                )
+            return ledger
+
+    @property
+    def after(self) -> float:
+        return -math.inf if self.finished_to is None else self.finished_to
+
+    def options(self) -> dict[str, Any]:
+        """Those that make later bags match the earlier ones."""
+        if not self.chosen:
+            return {}
+        *penalty, error, metal = (self.chosen[name] for name in _CHOSEN)
+        return {"penalty": Penalty(*penalty), "smoothing": 1.0, "model_error": error, "metal_above": metal}
+
+    def note_bag(self, settings: dict[str, Any], position: int | None, finished_to: float) -> None:
+        self.bags, self.position, self.finished_to = self.bags + 1, position, finished_to
+        self.chosen = self.chosen or {name: settings[name] for name in _CHOSEN}
+
+    def save(self, folder: Path) -> None:
+        with atomic_path(folder / NAME, overwrite=True) as temporary:
+            temporary.write_text(json.dumps({"format_version": FORMAT_VERSIONS["stream"], **asdict(self)}, indent=1))

@@ -1,0 +1,1 @@
+"""What the beam is made of, and what matter does to it."""

@@ -1,0 +1,91 @@
+"""What a decomposition returns."""
+
+import os
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .. import checks
+from ..arrays import beside, module_of, on_host
+from ..errors import InputError
+from ..grid import Grid
+from ..result import PassRecord, library_versions
+from .materials import Z_POWER, checked_energy, material
+
+LEAST_DENSITY = 0.1  # of electrons, relative to water; Z is undefined below it
+# They tie the heavy material's share to the power law for Z, which no two curves of attenuation follow exactly.
+_LANDMARKS = ("polyethylene", "pmma", "water", "teflon", "aluminium", "pvc", "titanium", "iron", "copper", "Ge")
+
+
+def mixtures(materials: tuple[str, str], energies_kev: Any) -> np.ndarray:
+    """The matrix that takes attenuations at those energies to the densities of two materials, relative to solid."""
+    return np.linalg.pinv(np.column_stack([material(name).attenuation(energies_kev) for name in materials]))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Maps:
+    """Each voxel as a mixture of two `materials`: `light` and `heavy` are (z, y, x) volumes of their densities,
+    relative to the solid's. One of the two is negative for matter that lies beyond the other.
+
+    `energies_kev` are those at which the scans were reconstructed. The other attributes are as a Result's, with a
+    `fit` for each scan, and in `settings["scans"]` what was chosen for each.
+    """
+
+    light: Any
+    heavy: Any
+    grid: Grid
+    materials: tuple[str, str] = field(kw_only=True)
+    energies_kev: tuple[float, ...] = field(kw_only=True)
+    history: list[PassRecord] = field(default_factory=list, kw_only=True)
+    settings: dict[str, Any] = field(default_factory=dict, kw_only=True)
+    status: str = field(default="completed", kw_only=True)
+    fit: dict[str, Any] = field(default_factory=dict, kw_only=True)
+    versions: dict[str, str] = field(default_factory=library_versions, kw_only=True)
+
+    def __post_init__(self) -> None:
+        shape = checks.instance("grid", self.grid, Grid).shape
+        if {getattr(volume, "shape", None) for volume in (self.light, self.heavy)} != {shape}:
+            raise InputError(f"light and heavy are not both arrays of the grid's shape, {shape}")
+
+    def at(self, energy_kev: float) -> Any:
+        """The attenuation in 1/mm."""
+        energy = checked_energy("energy_kev", energy_kev)
+        return self._sum(*(float(material(name).attenuation(energy)) for name in self.materials))
+
+    @cached_property
+    def electron_density(self) -> Any:
+        """Relative to water's."""
+        return self._sum(*(material(name).electron_density for name in self.materials))
+
+    @cached_property
+    def z_effective(self) -> Any:
+        """By the power law with the exponent 2.94. NaN where there is too little matter to tell."""
+        electrons = np.array([material(name).electron_density for name in self.materials])
+        known = sorted(map(material, _LANDMARKS), key=lambda matter: matter.z_effective)
+        parts = electrons[:, None] * mixtures(self.materials, self.energies_kev)
+        parts = parts @ np.column_stack([matter.attenuation(self.energies_kev) for matter in known])
+        shares, powers = np.maximum.accumulate(parts[1] / parts.sum(axis=0)), [m.z_effective**Z_POWER for m in known]
+        hydrogen = shares[0] - (powers[0] - 1) * (shares[2] - shares[0]) / (powers[2] - powers[0])
+        density = on_host(self.electron_density)
+        z = np.full(density.shape, np.nan, np.float32)
+        for plane, heavy, whole in zip(z, on_host(self.heavy), density, strict=True):
+            enough = whole >= LEAST_DENSITY
+            share = electrons[1] * heavy[enough] / whole[enough]
+            plane[enough] = np.interp(share, [hydrogen, *shares], [1, *powers]) ** (1 / Z_POWER)
+        with beside(self.light):
+            return module_of(self.light).asarray(z)
+
+    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False, **options: Any) -> None:
+        """As HDF5, which `load_maps` reads back; as a PNG in colour; or one `quantity` in a viewer's format."""
+        from ...io import save_maps
+
+        save_maps(self, path, overwrite=overwrite, **options)
+
+    def _sum(self, light: float, heavy: float) -> Any:
+        with beside(self.light):
+            return module_of(self.light).maximum(light * self.light + heavy * self.heavy, 0)
+
+    def __repr__(self) -> str:
+        return f"<Maps: {self.grid}, {len(self.history)} passes, {self.status}>"

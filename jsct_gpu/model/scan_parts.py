@@ -1,0 +1,58 @@
+"""Cutting a scan that has been screened, and joining such scans."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from .arrays import beside, module_of
+from .detector import window
+from .geometry import Geometry, select_views
+from .scan import Scan, scan_without_copies
+from .screening.screen import Rays
+
+
+def part_of(scan: Scan, views: np.ndarray, rows: slice = slice(None)) -> Scan:
+    """A copy, so that it does not keep the whole in memory."""
+    height, columns = scan.geometry.detector_shape
+    kept = range(height)[rows]
+    middle = (kept[0] + kept[-1]) / 2, (columns - 1) / 2
+    geometry = window(select_views(scan.geometry, views), middle, (len(kept), columns), (1, 1))
+    with beside(scan._counts):
+        counts = module_of(scan._counts).ascontiguousarray(scan._counts[:, rows][views])
+    blank, mask, background = (rays_of(array, views, rows) for array in (scan.blank, scan.mask, scan.background))
+    rays = Rays(counts, blank, mask, spectrum=scan.spectrum, background=background)
+    return scan_without_copies(rays, geometry, scan._cuda_index)
+
+
+def rays_of(array: np.ndarray | None, views: np.ndarray, rows: slice) -> Any:
+    """That part of an array that broadcasts to the counts."""
+    if array is None:
+        return None
+    array = array[:, rows] if array.shape[1] > 1 else array
+    return np.ascontiguousarray(array[views] if len(array) > 1 else array)
+
+
+def joined(scans: Sequence[Scan]) -> Scan:
+    """The views of scans with the same detector and spectrum, one after the other."""
+    first, lengths = scans[0], [scan.geometry.views for scan in scans]
+    form = first.geometry.detector_shape, first.geometry.detector_radius, first.geometry.beam
+    geometry = Geometry.from_vectors(np.concatenate([scan.geometry.vectors for scan in scans]), *form)
+    with beside(first._counts):
+        counts = module_of(first._counts).concatenate([scan._counts for scan in scans])
+    counts = counts if counts.itemsize <= 4 else counts.astype(np.float32)
+    blank, mask, background = (
+        _joined([getattr(s, name) for s in scans], lengths) for name in ("blank", "mask", "background")
+    )
+    rays = Rays(counts, blank, mask, spectrum=first.spectrum, background=background)
+    return scan_without_copies(rays, geometry, first._cuda_index)
+
+
+def _joined(arrays: list[np.ndarray | None], lengths: list[int]) -> Any:
+    if not (present := [array for array in arrays if array is not None]):
+        return None
+    parts = [np.zeros((1, 1, 1), present[0].dtype) if array is None else array for array in arrays]
+    if all(len(part) == 1 and np.array_equal(part, parts[0]) for part in parts):
+        return parts[0]
+    frame = np.broadcast_shapes(*(part.shape[1:] for part in parts))
+    return np.concatenate([np.broadcast_to(part, (n, *frame)) for part, n in zip(parts, lengths, strict=True)])
