@@ -8,6 +8,7 @@ from scipy.ndimage import binary_erosion
 
 from jsct_gpu.algorithms.analytic import filtered_backprojection
 from jsct_gpu.engine.job import Job
+from jsct_gpu.engine.task import define
 from jsct_gpu.simulate import WATER
 
 REALISTIC = {"aperture": 2, "focal_spot": 1.0}
@@ -58,7 +59,9 @@ class Judge:
 
 def filtered_backprojections(scan, grid, device):
     """One for each window."""
-    job = Job(scan, grid, {"algorithm": "full-js", "model_error": 0, "pad": False, "device": device}, announce=False)
+    job = Job(
+        define(scan, grid, {"algorithm": "full-js", "model_error": 0, "pad": False, "device": device}, announce=False)
+    )
     with job.system.backend.active():
         run = job.start()
         for sharpness in WINDOWS:

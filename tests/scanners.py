@@ -41,6 +41,7 @@ GEOMETRIES = {
     "half fan": circle(detector_offset=(0.7, 12.3)),
     "curved, offset and tilted": circle(curved=True, detector_offset=(1.0, -4.5), detector_tilt_deg=7.0),
     "arc not about the source": jsct.Geometry.from_vectors(circle(detector_offset=2.0).vectors, (13, 35), 140.0),
+    "mirrored, rows downward": jsct.Geometry.from_vectors(helix().vectors * np.repeat([1, -1], 6), (5, 35), 260.0),
     "fan of one row": circle(detector_shape=(1, 35)),
     "fine pixels": circle(angles_deg=ANGLES[:5] * 3, detector_shape=(30, 90), pixel_size=1.5),
     "source beside the grid": circle(source_to_axis=56.0, source_to_detector=120.0, curved=True),

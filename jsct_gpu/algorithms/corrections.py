@@ -6,31 +6,33 @@ The optimizers see one energy and a known blank. Now and then, both are renewed 
 from collections.abc import Iterator, Sequence
 
 import numpy as np
+from scipy.ndimage import median_filter
 
 from ..devices.backend import Array, TableUse, Weighing
 from ..devices.likelihood import Beam
 from ..devices.rays import Measurements
+from ..model.coverage import resolution
+from ..physics.gains import Gains
 from ..physics.hardening import Ramp
 from .analytic import filtered_backprojection
 from .problem import Part, Problem
 
 _METAL_ERROR = 0.15  # of the line integral through metal
 _THIN_METAL, _THICK_METAL = 0.3, 2.3  # line integrals: the first does no harm, and beyond the second it gets no worse
-_WIDEST_GAIN = 3.0  # in spreads of the gains: what the volume may add to their first estimate
-_FIRST_RENEWALS, _RENEWAL_EVERY = (0, 2, 6, 10), 8  # passes
+_FOR_THE_BEAM, _FOR_GAINS, _LATER_EVERY = (0, 2, 6, 10), (1, 2, 6, 10, 14), 8  # the passes before each renewal
 
 
 class Corrections:
-    """A `gain_spread` of 0 leaves the gains alone. `xs` are the volumes of all coupled scans, and `own` this one's."""
+    """`xs` are the volumes of all coupled scans, and `own` this one's."""
 
     def __init__(
-        self, problem: Problem, beam: Beam | None, ramps: Sequence[Ramp], metal_above: float, gain_spread: float
+        self, problem: Problem, beam: Beam | None, ramps: Sequence[Ramp], metal_above: float, gains: Gains | None
     ) -> None:
         self.problem, self._backend, backend = problem, problem.backend, problem.backend
-        self._ramps, self._metal_above, self._gain_spread = ramps, metal_above, gain_spread
-        self.renewals = 0
+        self._ramps, self._metal_above, self._gains = ramps, metal_above, gains
+        self.renewals, self._first = 0, sorted({*_FOR_THE_BEAM * bool(beam), *_FOR_GAINS * bool(gains)})
         self.volumes: dict[str, Array] = {}  # as they were at the last renewal
-        self.log_gains = np.zeros(problem.data.counts.shape[1:]) if gain_spread else None
+        self.log_gains = None if gains is None else np.zeros_like(gains.first)  # beyond their first estimate
         self._correct = None if beam is None else backend.corrector(beam)
         if self._correct:
             self.volumes = {"renewed_at": backend.new_volume(), "heavy": backend.new_volume()}
@@ -52,15 +54,19 @@ class Corrections:
         self._correct_as_light()
 
     def is_due(self, passes: int) -> bool:
-        if self._correct is None and self.log_gains is None:
-            return False
-        later = self.renewals - len(_FIRST_RENEWALS) + 1
-        return passes >= (_FIRST_RENEWALS[-1] + later * _RENEWAL_EVERY if later > 0 else _FIRST_RENEWALS[self.renewals])
+        if self.renewals < len(self._first):
+            return passes >= self._first[self.renewals]
+        return bool(self._first) and passes >= self._first[-1] + (self.renewals - len(self._first) + 1) * _LATER_EVERY
+
+    @property
+    def unfinished(self) -> bool:
+        """Faint rings hardly count in the change of a pass, so a run must not stop by that alone."""
+        return self._gains is not None and self.renewals < len(self._first)
 
     def renew(self, xs: Sequence[Array], own: int, spare: Array, *, gains: bool) -> None:
         self.renewals += 1
-        if self.log_gains is not None and gains:
-            self.log_gains = self._better_gains(xs[own], self.log_gains)
+        if self._gains and self.log_gains is not None and gains:
+            self.log_gains = self._better_gains(self._gains, self.log_gains, xs[own], spare)
         if self._correct:
             self.volumes["renewed_at"][...] = xs[own]
             self._find_heavy(xs, self.volumes["heavy"], spare)
@@ -129,15 +135,32 @@ class Corrections:
             self._backend.distrust(part.data.as_measured(), doubts)
         metal.fill(0)
 
-    def _better_gains(self, x: Array, log_gains: np.ndarray) -> np.ndarray:
-        """A Newton step of the likelihood in each pixel's logarithm, under a Gaussian prior."""
-        backend, photon = self._backend, self.problem.ray_model.photon
-        slope, curvature = log_gains * photon / self._gain_spread**2, photon / self._gain_spread**2
-        for part in self.problem.parts():
+    def _better_gains(self, gains: Gains, log_gains: np.ndarray, x: Array, rings: Array) -> np.ndarray:
+        """A Newton step of the likelihood in each pixel's logarithm, under a Gaussian prior.
+
+        The volume has taken up most of a ring, so the step also takes over what smoothing would remove from that.
+        """
+        backend, problem, photon = self._backend, self.problem, self.problem.ray_model.photon
+        flat = backend.read_volume(x)
+        gains.flatten(flat, backend.grid, resolution(problem.system.geometry)[1])
+        backend.write_volume(flat, rings)
+        rings -= x
+
+        def summed(part: Part) -> np.ndarray:
+            part.rays[...] *= backend.take(problem.rows_inside[part.views])
+            return backend.download(part.rays.sum(axis=0))
+
+        slope, taken_up, curvature = (np.zeros_like(log_gains) for _ in range(3))
+        for part in problem.parts():
             part.projector.residuals(x, part.data, TableUse.NONE, part.rays)
-            slope = slope + backend.download(part.rays.sum(axis=0))
+            slope += summed(part)
+            part.projector.forward(rings, part.rays)
+            backend.weigh(part.rays, part.data, photon, Weighing.CURVATURE)
+            taken_up += summed(part)
             part.rays.fill(1)
             backend.weigh(part.rays, part.data, photon, Weighing.CURVATURE)
-            curvature = curvature + backend.download(part.rays.sum(axis=0))
-        widest = _WIDEST_GAIN * self._gain_spread
-        return np.clip(log_gains - slope / curvature, -widest, widest)
+            curvature += summed(part)
+        rings.fill(0)
+        prior = photon / gains.spread**2
+        slope -= median_filter(slope, (5, 1), mode="mirror")  # what rows share is where voxels miss an edge
+        return gains.plausible(log_gains + (taken_up - slope - prior * (gains.first + log_gains)) / (curvature + prior))

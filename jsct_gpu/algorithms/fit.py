@@ -1,4 +1,4 @@
-"""How well a volume explains each view and each pixel."""
+"""How well a volume explains each view and each column."""
 
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -8,21 +8,39 @@ import numpy as np
 from ..physics.model_error import coarseness
 from .problem import Part, Problem
 
+_ROWS_IN_A_BAND = 8
+_FORGIVEN, _UNFORGIVEN = 0.7, 0.1  # of the variance between a band's rows; and the least that stays of what they share
+
 
 class Misfits(NamedTuple):
-    """In standard deviations of the noise and the voxels' error together. Rays that are left out count as 0."""
+    """RMS values, in standard deviations of the noise and the voxels' error together. Rays left out count as 0."""
 
-    of_views: np.ndarray  # the RMS over each
-    of_pixels: np.ndarray  # the RMS over the views, as (row, column)
+    whole: float
+    of_views: np.ndarray
+    of_columns: np.ndarray
 
 
 def measure_misfits(problem: Problem, projected: Iterable[Part]) -> Misfits:
-    backend, model, (views, *detector) = problem.backend, problem.ray_model, problem.data.counts.shape
-    error = coarseness(model.typical, problem.system.geometry, backend.grid)
-    of_views, of_pixels = np.zeros(views), np.zeros(detector)
+    """Only what a band of rows shares counts, less a part of what sets its rows apart.
+
+    Voxels miss much of a wall that the rays run along, but that changes from row to row. A wrong geometry does not.
+    """
+    backend, model, (views, rows, columns) = problem.backend, problem.ray_model, problem.data.counts.shape
+    error, bands = coarseness(model.typical, problem.system.geometry, backend.grid), -(-rows // _ROWS_IN_A_BAND)
+    height, of_views, of_columns, total = -(-rows // bands), np.zeros(views), np.zeros(columns), 0.0
     for part in projected:
         backend.misfits(rays := part.rays, part.data, model.photon, error)
-        rays *= rays
-        of_views[part.views] = backend.download(rays.sum(axis=(1, 2)))
-        of_pixels += backend.download(rays.sum(axis=0))
-    return Misfits(np.sqrt(of_views / of_pixels.size), np.sqrt(of_pixels / views))
+        rays *= backend.take(problem.rows_inside[part.views])
+        sums = rays[:, ::height].copy()
+        for offset in range(1, height):
+            more = rays[:, offset::height]
+            first = sums[:, : more.shape[1]]
+            first += more
+        for values in (sums, rays):
+            values *= values
+        of_views[part.views] = backend.download(sums.sum(axis=(1, 2))) / (height * rows * columns)
+        of_columns += backend.download(sums.sum(axis=(0, 1))) / (height * rows * views)
+        total += float(rays.sum()) / (views * rows * columns)
+    shared, inside = float(of_views.mean()), float(problem.rows_inside.mean())
+    whole = max(shared - _FORGIVEN * (total - shared), _UNFORGIVEN * shared)
+    return Misfits((whole / inside) ** 0.5, np.sqrt(of_views), np.sqrt(of_columns / inside))

@@ -27,7 +27,7 @@ class Optimizer(ABC):
     @property
     @abstractmethod
     def pace(self) -> float:
-        """How far a pass gets, where 1 is one of SA-JS with many subsets. A slow pass changes little for no merit."""
+        """How far a pass gets, where 1 is about that of 48 plain steps. A slow pass changes little for no merit."""
 
     def prepare(self) -> None:  # noqa: B027 (some need nothing)
         """The precomputation that takes the counts. Called once, before any `run_pass`."""

@@ -10,6 +10,8 @@ from .problem import Problem, add_residuals
 from .steps import GradientStep, JensenStep, stored_backprojections
 from .subsets import visiting_order
 
+_STEADY_PACE = 0.4  # without momentum, the faint streaks inside objects fade long after the edges have settled
+
 
 class SubsetDescent(Optimizer):
     """With an average, each ray's last residual stays in a table, and `total` is that table's backprojection.
@@ -41,7 +43,7 @@ class SubsetDescent(Optimizer):
 
     @property
     def pace(self) -> float:
-        return min(self._step.pace * self.problem.subset_count, 1.0)
+        return min(self._step.pace * self.problem.subset_count, 1.0) * _STEADY_PACE
 
     def prepare(self) -> None:
         self._step.prepare(self.problem)

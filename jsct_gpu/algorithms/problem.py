@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import accumulate, islice
 from typing import NamedTuple
 
@@ -10,6 +11,7 @@ import numpy as np
 from ..devices.backend import Array, Prior, RayBlock, TableUse, Weighing
 from ..devices.likelihood import PLAIN
 from ..devices.rays import Measurements, RayStore, ResidentRays
+from ..model.coverage import nearest_to_axis
 from ..physics.model_error import RayModel
 from ..projectors.base import Projector, System
 
@@ -62,6 +64,15 @@ class Problem:
     def new_rays(self) -> Array:
         """Room for any one block."""
         return self.backend.xp.empty((max(map(len, self.blocks)), *self.data.counts.shape[1:]), np.float32)
+
+    @cached_property
+    def rows_inside(self) -> np.ndarray:
+        """As (view, row, 1): 0 where a row passes above or below the grid, so that no volume could explain it."""
+        geometry, grid = self.system.geometry, self.backend.grid
+        rows, columns = geometry.detector_shape
+        z = nearest_to_axis(geometry, np.arange(rows), (columns - 1) / 2)[..., 2]
+        inside = np.abs(z - grid.center[0]) <= grid.shape[0] * grid.voxel_size[0] / 2
+        return (inside | (not inside.any())).astype(np.float32)
 
     def soften(self) -> bool:
         """Until this is called, the parts hold the counts as they were measured. False if that changes nothing."""

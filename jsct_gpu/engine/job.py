@@ -11,7 +11,7 @@ from ..algorithms.subsets import split_views
 from ..devices.discovery import open_backend
 from ..devices.rays import Measurements
 from ..model.options import Kept
-from ..physics.gains import first_gains
+from ..physics.gains import Gains
 from ..physics.hardening import beam_of
 from ..projectors.base import System
 from ..projectors.choice import open_system
@@ -43,13 +43,12 @@ class Job:
 
     def load(self) -> Corrections:
         """Puts the data on the device."""
-        task, data, model, spread = self.task, self.data, self.task.ray_model, 0.0
-        if task.options.rings:
-            gains, spread = first_gains(data, model.photon)
-            data = data._replace(blank=data.blank * gains)
+        task, data, model = self.task, self.data, self.task.ray_model
+        if gains := Gains.of(data, model.photon) if task.options.rings else None:
+            data = data._replace(blank=data.blank * np.exp(gains.first, dtype=np.float32))
         problem = Problem(self.system, data, self.plan.layout, task.prior, model, self._with_table)
         beam = beam_of(task.scan.spectrum, task.basis, data.counts.shape[2], model.photon) if data.corrected else None
-        return Corrections(problem, beam, task.ramps, task.options.metal_above, spread)
+        return Corrections(problem, beam, task.ramps, task.options.metal_above, gains)
 
     def start(self) -> Run:
         """Allocates, and does the paper's precomputation."""

@@ -82,7 +82,7 @@ def _plan(system: System, data: Measurements, layout: Layout, volumes: int, tabl
     working = (
         volumes * volume + (arrays * held + (1 + data.corrected) * block + shared) * view + system.working_bytes(blocks)
     )
-    working += system.backend.scratch_bytes
+    working += system.backend.scratch_bytes + block * view // detector[0] * -(-detector[0] // 8)  # the fit's bands
     passing = 2 * volume + 3 * block * view  # the result, its crop, and a block on its way
     if system.backend.name == "cpu":
         return MemoryPlan(working + passing + _CPU_SPARE, 0, layout)

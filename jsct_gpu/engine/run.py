@@ -147,7 +147,7 @@ class Run:
     @property
     def unrest(self) -> float | None:
         """1 or less once the image has stopped changing to the eye."""
-        return monitor.unrest(self._visible_changes, self.optimizer.pace)
+        return None if self.corrections.unfinished else monitor.unrest(self._visible_changes, self.optimizer.pace)
 
     @property
     def blew_up(self) -> bool:

@@ -4,12 +4,15 @@ from collections.abc import Iterable
 from typing import Any, Literal
 
 import numpy as np
+from scipy.ndimage import median_filter
 
 from ..algorithms.monitor import LEAST_STEPS, recent
 from .job import Job
 from .run import Run
 
 _PASSES_TO_RECOVER, _PASSES_TO_SETTLE = 8, 20
+_POOR_FIT, _ODD = 1.2, 4.5  # a misfit; and the most that a view's or a column's may be, over its neighbours'
+_SETTLED = 0.02  # a pass's change over the volume's RMS, above which a poor fit may only be unfinished
 _STABLE_CYCLE = 8  # subsets
 
 
@@ -32,8 +35,35 @@ def judge(job: Job, run: Run, status: str) -> tuple[str, str]:
 
 
 def judge_fit(job: Job, run: Run, status: str) -> dict[str, Any]:
-    m = run.misfits()
-    return {"m": m, "misfit": 1, "worst_view": 0}
+    """How well the volume explains the data, with a warning if it does so poorly. docs/faults.md has the figures."""
+    misfits = run.misfits()
+    if not np.isfinite(misfits.whole):
+        return {}
+    (view, odd_view), (column, odd_column) = _oddest(misfits.of_views), _oddest(misfits.of_columns)
+    fit: dict[str, Any] = {"misfit": float(misfits.whole), "worst_view": view, "worst_column": column}
+    fit |= {"view_misfit": float(misfits.of_views[view]), "column_misfit": float(misfits.of_columns[column])}
+    settled = status == "converged" or (len(run.changes) > 2 and run.changes[-1] < _SETTLED * run.sizes[-1])
+    causes = []
+    if odd_view and run.changes:
+        causes.append(f"view {view} fits far worse than its neighbours: check its angle and its beam, or mask it")
+    if odd_column and run.changes:
+        causes.append(f"column {column} fits far worse than its neighbours: check its flat, mask it, or use --rings")
+    if settled and misfits.whole > _POOR_FIT and not causes:
+        causes.append(
+            "check the position of the axis (--center), the order of the axes (--axes), the angles and their sense, "
+            "the blank, and that the grid holds the object and the penalty is not too strong"
+        )
+    if causes:
+        fit["warning"] = f"the volume explains the data poorly (misfit {misfits.whole:.2g}); {'; '.join(causes)}"
+    return fit
+
+
+def _oddest(misfits: np.ndarray) -> tuple[int, bool]:
+    """The one that stands out most from those around it, and whether that is a fault."""
+    limits = np.maximum(_ODD * median_filter(misfits, 11, mode="mirror"), _POOR_FIT)
+    limits = np.maximum(limits, _ODD / 3 * np.quantile(misfits, 0.9))  # a wall along the rays spoils runs of them
+    worst = int(np.argmax(misfits / limits))
+    return worst, bool(misfits[worst] > limits[worst])
 
 
 def worst_status(statuses: Iterable[str]) -> str:

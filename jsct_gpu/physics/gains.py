@@ -1,29 +1,78 @@
-"""A first estimate of each pixel's error of gain, from the mean of all views. docs/beams.md has the method."""
+"""Each pixel's error of gain, told from the object by how little it resembles one. docs/beams.md has the method."""
+
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy.ndimage import maximum_filter, uniform_filter1d
 
 from ..devices.rays import Measurements
 from ..model.arrays import beside, module_of, on_host, views_at_once
+from ..model.grid import Grid
 
 _ROUNDS = 8
-_STIFFNESS = 300.0  # of the object's mean shadow where it does not bend, in units of the gains' precision
+_SUPPLE, _STIFF = 15.0, 1e5  # a mean shadow where it does not bend, and what a volume leaves of it
 _BEND, _OUTLIER = 0.25, 4.0  # in spreads of the gains: beyond these, a bend or a gain costs little more
 _LARGEST = 0.25  # of a gain's logarithm
+_ROWS_ALIKE, _CHANCE = 9, 1.5  # beyond this many times the power that chance gives their mean, it is the object's
 _NARROWEST = 8  # columns
+_STEEPEST_RING = 0.4  # of the step between voxels that one pixel's typical error makes
+_WIDEST_RING = 25.0  # pixels
 
 
-def first_gains(data: Measurements, photon: float) -> tuple[np.ndarray, float]:
-    """What multiplies the blank, as (1, row, column), and the spread of its logarithms."""
-    means, seen = _mean_logarithms(data, photon)
-    whole = seen[:, :-2] & seen[:, 1:-1] & seen[:, 2:]
-    if means.shape[1] < _NARROWEST or not whole.any():
-        return np.ones((1, 1, 1), np.float32), 0.0
-    spread = 1.4826 * float(np.median(np.abs(np.diff(means, 2)[whole]))) / np.sqrt(6)
-    if spread < 1e-7:
-        return np.ones((1, 1, 1), np.float32), 0.0
-    errors = (means - spread * _smooth_part(means / spread, seen)) * seen
-    return np.exp(np.clip(errors, -_LARGEST, _LARGEST), dtype=np.float32)[None], spread
+class Gains(NamedTuple):
+    """The first estimate of their logarithms, as (row, column), from the mean of all views."""
+
+    first: np.ndarray
+    spread: float
+    seen: np.ndarray  # the pixels that are measured
+
+    @classmethod
+    def of(cls, data: Measurements, photon: float) -> "Gains | None":
+        """None if there is nothing to find."""
+        means, seen = _mean_logarithms(data, photon)
+        if means.shape[1] < _NARROWEST or not (whole := sliding_window_view(seen, 5, axis=1).all(axis=2)).any():
+            return None
+        spread = 1.4826 * float(np.median(np.abs(np.diff(means, 4)[whole]))) / np.sqrt(70)
+        gains = cls(np.zeros_like(means), spread, seen)
+        return gains._replace(first=gains.plausible(means, _SUPPLE)) if spread > 1e-7 else None
+
+    def plausible(self, further: np.ndarray, stiffness: float = _STIFF) -> np.ndarray:
+        """`further` logarithms beyond the first, without what looks like the shadow of an object on the axis."""
+        total = self.first + further
+        errors = (total - self.spread * _smooth_part(total / self.spread, self.seen, stiffness)) * self.seen
+        if (
+            rows := min(len(errors), _ROWS_ALIKE)
+        ) > 2:  # an object's shadow is alike in rows that are near; gains are not
+            shared = uniform_filter1d(errors, rows, axis=0)
+            power = uniform_filter1d(shared**2, 3, axis=1)
+            errors -= shared * (1 - np.minimum(_CHANCE * self.spread**2 / rows / np.maximum(power, 1e-30), 1))
+        return np.clip(errors, -_LARGEST, _LARGEST) - self.first
+
+    def flatten(self, volume: np.ndarray, grid: Grid, pixel: float) -> None:
+        """Smooths each slice in place, between the edges that are too steep for a ring. `pixel` is at the axis."""
+        _, y, x = grid.coordinates()
+        step = _STEEPEST_RING * self.spread / np.sqrt(pixel * (pixel + np.hypot(y[:, None], x))).astype(np.float32)
+        free = np.ones(volume.shape, bool)
+        for axis in (1, 2):
+            steep = np.abs(np.diff(volume, axis=axis, append=volume.take([-1], axis))) > step
+            free &= ~(steep | np.roll(steep, 1, axis))
+        free = ~maximum_filter(~free, (1, 3, 3))
+        for width in (_WIDEST_RING, _WIDEST_RING / 2):
+            for axis in (1, 2):
+                lines, open_ = np.moveaxis(volume, axis, 0), np.moveaxis(free, axis, 0)
+                keep = np.float32(np.exp(-np.sqrt(2) * grid.voxel_size[axis] / (width * pixel)))
+                for values, passable in ((lines, open_), (lines[::-1], open_[::-1])):
+                    _running_means(values, passable, keep)
+
+
+def _running_means(values: np.ndarray, passable: np.ndarray, keep: np.float32) -> None:
+    """Along the first axis, in place. Each begins anew behind a value that is not passable."""
+    weight = np.ones(values.shape[1:], np.float32)
+    for index in range(1, len(values)):
+        weight = 1 + keep * weight * (passable[index] & passable[index - 1])
+        values[index] += (values[index - 1] - values[index]) * (1 - 1 / weight)
 
 
 def _mean_logarithms(data: Measurements, photon: float) -> tuple[np.ndarray, np.ndarray]:
@@ -39,7 +88,7 @@ def _mean_logarithms(data: Measurements, photon: float) -> tuple[np.ndarray, np.
     return total / np.maximum(number, 1), number > views / 2
 
 
-def _smooth_part(values: np.ndarray, seen: np.ndarray) -> np.ndarray:
+def _smooth_part(values: np.ndarray, seen: np.ndarray, most: float) -> np.ndarray:
     """Rows that bend in few places, and from which few pixels stray far. Both are reweighted in turn."""
     smooth, trust = values, seen + 1e-6
     stiffness = np.full(np.diff(values, 2).shape, 1.0)
@@ -47,6 +96,6 @@ def _smooth_part(values: np.ndarray, seen: np.ndarray) -> np.ndarray:
         at = [np.pad(stiffness, ((0, 0), (k, 2 - k))).ravel() for k in range(3)]  # as a bend's first, middle and last
         bands = [trust.ravel() + at[0] + 4 * at[1] + at[2], -2 * (at[0] + at[1]), at[0]]
         smooth = scipy.linalg.solveh_banded(bands, (trust * values).ravel(), lower=True).reshape(values.shape)
-        stiffness = _STIFFNESS / (1 + _STIFFNESS * (np.diff(smooth, 2) / _BEND) ** 2 / 16)
+        stiffness = most / (1 + most * (np.diff(smooth, 2) / _BEND) ** 2 / 16)
         trust = seen / (1 + ((values - smooth) / _OUTLIER) ** 2) + 1e-6
     return smooth

@@ -82,9 +82,10 @@ def choose_ray_model(
 
 
 def photon_in(data: Measurements) -> float:
-    """The counts that one photon makes, from their noise."""
-    sample = Sample(data.counts, data.blank, data.masks[0] if data.masks else None)
-    return max(sample.gain, float(data.blank.max()) / _MOST_PHOTONS)
+    """The counts that one photon makes, from their noise. The dose is rounded, so that parts of a scan agree on it."""
+    sample, brightest = Sample(data.counts, data.blank, data.masks[0] if data.masks else None), float(data.blank.max())
+    dose = brightest / max(sample.gain, brightest / _MOST_PHOTONS)
+    return brightest / 10 ** round(math.log10(dose), 1)
 
 
 def coarseness(typical: Typical, geometry: Geometry, grid: Grid) -> float:

@@ -8,6 +8,7 @@ import scipy.sparse.linalg
 import jsct_gpu as jsct
 from jsct_gpu.algorithms.subsets import visiting_order
 from jsct_gpu.engine.job import Job
+from jsct_gpu.engine.task import define
 from tests.reference import Reference
 from tests.scanners import distance
 
@@ -118,7 +119,7 @@ def test_sa_js_reaches_the_optimum_where_os_js_stalls(small):
 def test_the_running_sum_holds_after_ten_thousand_updates(small, device):
     penalty = PENALTIES["mild"]
     options = {"subsets": 64, "passes": 157, "device": device, "projector": "native", "penalty": penalty, "pad": False}
-    job = Job(small.scan, small.grid, options)
+    job = Job(define(small.scan, small.grid, options))
     with job.system.backend.active():
         run = job.start()
         for _ in range(157):
@@ -126,7 +127,7 @@ def test_the_running_sum_holds_after_ten_thousand_updates(small, device):
         table = np.empty(small.scan.counts.shape)
         for index, views in enumerate(run.problem.blocks):
             table[views] = run.problem.store.read_table(index)
-        volumes = dict(run.saved_volumes())
+        volumes = {name: run.backend.read_volume(volume) for name, volume in run.saved_volumes().items()}
     drift = volumes["total"].ravel() - small.matrix.T @ table.ravel()
     assert np.abs(drift / (small.matrix.T @ small.scan.counts.ravel())).max() < 1e-5
     assert distance(volumes["x"], Reference(small.matrix, small.scan, small.grid, penalty).optimum()) < 1e-4

@@ -4,10 +4,10 @@ import re
 
 import numpy as np
 import pytest
-from jsct_gpu.engine.padding import find_extent, find_gaps, padded_extent
 
 from jsct_gpu import Geometry, Grid, Scan
 from jsct_gpu.devices.rays import Measurements
+from jsct_gpu.engine.extent import find_extent, find_gaps, padded_extent
 from jsct_gpu.model.coverage import default_grid, gaps
 from jsct_gpu.model.geometry import pixel_rays
 
@@ -117,7 +117,7 @@ def test_a_ball_in_a_tilted_beam_proves_that_a_thin_grid_cuts_it():
     geometry, grid = laminography(30), Grid((2, 12, 12), 1.0)
     extent = find_extent(ball(geometry, (1, 0, 0), 8), geometry, grid, on_doubt=False)
     assert np.all(np.abs(box(extent.grid)) >= 8)
-    resumed = padded_extent(geometry, grid, extent.listed_padding)
+    resumed = padded_extent(geometry, grid, extent.settings()["padding"])
     assert resumed.padding == extent.padding and resumed.left_out is None
 
 
@@ -126,10 +126,10 @@ def test_a_ball_in_a_tilted_beam_proves_that_a_thin_grid_cuts_it():
 def test_an_orbit_about_another_axis_is_padded_as_one_about_z(turn, axes, transposed):
     geometry, shape = orbit(HELIX, HELIX / 36 - 14.9), (6, 14, 14)
     about_z = find_extent(ball(geometry, 0, 12), geometry, Grid(shape, 1.0), on_doubt=True)
-    assert np.all(about_z.listed_padding) and about_z.left_out is not None
+    assert np.all(about_z.settings()["padding"]) and about_z.left_out is not None
     geometry, grid = moved(geometry, turn, transposed=transposed), Grid(np.take(shape, axes), 1.0)
     found = find_extent(ball(geometry, 0, 12), geometry, grid, on_doubt=True)
-    for extent in (found, padded_extent(geometry, grid, found.listed_padding)):
+    for extent in (found, padded_extent(geometry, grid, found.settings()["padding"])):
         assert extent.padding == tuple(about_z.padding[axis] for axis in axes)
         np.testing.assert_array_equal(extent.left_out, about_z.left_out.swapaxes(1, 1 + transposed))
 

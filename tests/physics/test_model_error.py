@@ -5,6 +5,7 @@ import pytest
 
 import jsct_gpu as jsct
 from jsct_gpu.engine.job import Job
+from jsct_gpu.engine.task import define
 from jsct_gpu.simulate import Box, Cylinder, line_integrals, rasterize
 from tests.reference import Reference, system_matrix
 from tests.scanners import GRID, circle, distance, exact_scan, helix, phantom
@@ -20,12 +21,12 @@ def noisy(geometry, photons=2e3, shapes=None, **options):
 
 def softened(scan, grid, device):
     """The counts and variances that the device works with."""
-    job = Job(scan, grid, {"device": device, "projector": "native", "algorithm": "full-js", "pad": False})
+    job = Job(define(scan, grid, {"device": device, "projector": "native", "algorithm": "full-js", "pad": False}))
     with job.system.backend.active():
         problem = job.start().problem
         problem.soften()
         bits = np.concatenate([problem.backend.download(part.data.counts) for part in problem.parts()]).view(np.int32)
-    variances = job.ray_model.likelihood.variance * (1 + (bits % 256 / 32) ** 2)
+    variances = job.task.ray_model.likelihood.variance * (1 + (bits % 256 / 32) ** 2)
     return (bits - bits % 256).view(np.float32).astype(float), variances
 
 
@@ -77,7 +78,7 @@ def test_full_js_lowers_the_objective_that_is_reported(problem, device):
     values = [record.objective for record in run(scan, algorithm="full-js", passes=12, **options).history]
     assert np.all(np.diff(values) < 0)
     assert values[-1] - values[0] == pytest.approx(reference.rise(volumes[0], volumes[-1]), rel=1e-4)
-    stated = {"penalty": PENALTY, "model_error": 1, "device": device, "projector": "native"}
+    stated = {"penalty": PENALTY, "model_error": "auto", "device": device, "projector": "native"}
     assert jsct.objective(scan, SMALL, volumes[-1], **stated) == pytest.approx(values[-1], rel=1e-9)
 
 
@@ -105,7 +106,7 @@ def test_rows_that_keep_to_their_slices_are_not_mixed():
 @pytest.mark.parametrize(("photons", "gain"), [(30, 1.0), (1e3, 0.01), (1e5, 1200.0)])
 def test_the_gain_is_read_from_the_noise(photons, gain):
     scan = noisy(circle(detector_shape=(13, 70), pixel_size=3.0), photons)
-    assert Job(
+    assert define(
         jsct.Scan(gain * scan.counts, gain * scan.blank, scan.geometry), GRID, {"device": "cpu"}
     ).ray_model.photon == pytest.approx(gain, rel=0.2)
 
@@ -129,8 +130,11 @@ def test_a_given_strength_keeps_the_plain_likelihood_unless_asked():
         jsct.reconstruct(scan, GRID, **options, **given).settings["model_error"]
         for given in ({}, {"penalty": jsct.Penalty(delta=1e-3)}, {"penalty": PENALTY}, {"model_error": 0})
     ]
-    assert chosen == [1, 1, 0, 0]
-    assert jsct.reconstruct(scan, GRID, penalty=PENALTY, model_error="auto", **options).settings["model_error"] == 1
+    assert chosen[0] == chosen[1] > 0 == chosen[2] == chosen[3]
+    assert (
+        jsct.reconstruct(scan, GRID, penalty=PENALTY, model_error="auto", **options).settings["model_error"]
+        == chosen[0]
+    )
 
 
 @pytest.mark.parametrize("value", ["on", -1, 1e9, True, float("nan")])

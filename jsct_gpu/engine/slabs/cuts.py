@@ -12,7 +12,7 @@ from ...model.coverage import resolution
 from ...model.geometry import Geometry
 from ...model.grid import Grid
 
-GUARD = 0.0  # slices beyond the kept ones whose rays are taken too
+GUARD = 1.0  # slices beyond the kept ones whose rays are taken too
 
 
 class Cut(NamedTuple):
