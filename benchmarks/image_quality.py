@@ -9,6 +9,7 @@ the cuda extra for ASTRA, but no GPU, and `xcist` needs the bags of XCIST beside
 import argparse
 import itertools
 import runpy
+from functools import partial
 from pathlib import Path
 
 import h5py
@@ -27,7 +28,7 @@ from jsct_gpu.simulate import (
     rasterize,
     simulate_bag,
 )
-from jsct_gpu.simulate.aperture import averaged_line_integrals
+from jsct_gpu.simulate.aperture import averaged
 from jsct_gpu.simulate.shapes import interior_mask
 
 CASES = {
@@ -123,7 +124,7 @@ def sheets(args):
         turn = np.array([[np.cos(angle), -np.sin(angle), 0], [np.sin(angle), np.cos(angle), 0], [0, 0, 1]])
         shapes += [Box(center + at * voxel * turn[:, axis], size, plastic, rotation=turn) for at in offsets]
         places[f"{kind}, {way}"] = center, turn, axis, thickness * len(offsets), offsets
-    integrals = averaged_line_integrals(shapes, geometry, *REALISTIC.values())
+    integrals = averaged(partial(line_integrals, shapes), geometry, *REALISTIC.values())
     scan = jsct.Scan(np.random.default_rng(0).poisson(1e5 * np.exp(-integrals.astype(float))), 1e5, geometry)
     judge = Judge(rasterize(shapes, grid), [(cloth, interior_mask(shapes, 0, grid))])
     volumes, rows = defaults_and_fbp(scan, grid, judge.best, args)[0], []

@@ -10,7 +10,7 @@ from .problem import Problem, add_residuals
 from .steps import GradientStep, JensenStep, stored_backprojections
 from .subsets import visiting_order
 
-_STEADY_PACE = 0.4  # without momentum, the faint streaks inside objects fade long after the edges have settled
+_STEADY_PACE = 0.32  # without momentum, the faint streaks inside objects fade long after the edges have settled
 
 
 class SubsetDescent(Optimizer):

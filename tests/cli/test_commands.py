@@ -35,7 +35,7 @@ def folder_with_a_scan(bag, tmp_path, monkeypatch):
 
 def test_demo_writes_a_scan_a_volume_close_to_the_truth_and_a_picture():
     assert jsct("demo", "-o", "new/demo", "--preset", "tiny", "--metal", 0, "--device", "cpu") == 0
-    bag = simulate_bag("tiny", metal=0)
+    bag = simulate_bag("tiny", metal=0, aperture=2, focal_spot=1.0)
     assert np.array_equal(load_scan("new/demo/scan.h5").counts, bag.scan.counts)
     assert np.corrcoef(load_result("new/demo/result.h5").volume.ravel(), bag.truth.ravel())[0, 1] > 0.9
     assert np.asarray(Image.open("new/demo/slices.png").convert("L")).std() > 30

@@ -4,9 +4,9 @@ import tracemalloc
 
 import numpy as np
 import pytest
-from jsct_gpu.cli.scan_options import scan_options
 
 from jsct_gpu import JsctWarning, Scan, load_scan
+from jsct_gpu.cli.flags.scan_options import scan_options
 from jsct_gpu.cli.main import build_parser
 from tests import discs
 from tests.discs import DISCS, I0, SHAPE

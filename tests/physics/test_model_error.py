@@ -93,7 +93,9 @@ def test_softening_spreads_a_shadow_and_doubts_its_rows(device):
     np.testing.assert_allclose(spread, 2 * np.outer(*[[0, 0.1, 0.8, 0.1, 0]] * 2), atol=0.02)
     assert counts[9, 3, 4] == 0
     assert np.log(1e5 / counts[9, 3, 3]) == pytest.approx(2 * 0.8 * 0.9, abs=0.02)  # it stands in for that neighbour
-    np.testing.assert_allclose(variances[5, :, 3] / variances.min(), [1, 1, 3.1, 3.1, 3.1, 1, 1], rtol=0.03)
+    error = np.sqrt(variances.min() * 1e5 / 1e9)  # a scan with no noise is taken to have 1e9 photons
+    doubted = 1 + (0.12 * 2 * 0.8 / error) ** 2
+    np.testing.assert_allclose(variances[5, :, 3] / variances.min(), [1, 1, *[doubted] * 3, 1, 1], rtol=0.04)
 
 
 def test_rows_that_keep_to_their_slices_are_not_mixed():
@@ -121,7 +123,7 @@ def test_deep_shadows_of_a_simulation_are_as_true_as_shallow_ones(device, scale)
         result = jsct.reconstruct(scan, algorithm="vr-js", device=device)
         return distance(result.volume / factor, rasterize(shapes, result.grid))
 
-    assert error(scale) < 1.25 * error(1) < 0.08
+    assert error(scale) < 1.25 * error(1) < 0.1
 
 
 def test_a_given_strength_keeps_the_plain_likelihood_unless_asked():

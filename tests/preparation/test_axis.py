@@ -1,8 +1,12 @@
+import re
+from functools import partial
+from pathlib import Path
+
 import numpy as np
 import pytest
 
 from jsct_gpu import Geometry, InputError, JsctWarning, Scan, load_scan
-from jsct_gpu.model.detector import axis_column
+from jsct_gpu.model.detector import axis_column, tilt_deg
 from tests import discs
 from tests.scanning import ignoring_warnings, integrals
 
@@ -89,10 +93,45 @@ def test_a_reversed_rotation_is_noticed(tmp_path):
     ("geometry", "message"),
     [
         (parallel(np.arange(0, 120, 2), 0), "half a turn.*120 degrees"),
-        (Geometry.helical(views=60, views_per_turn=30, feed_per_turn=2, detector_shape=(4, 161), **CONE), "along z"),
+        (
+            Geometry.helical(views=60, views_per_turn=30, feed_per_turn=2, detector_shape=(4, 161), **CONE),
+            "half a turn",
+        ),
         (parallel(HALF, 500), "no axis is found"),
     ],
 )
 def test_where_no_axis_can_be_found_it_is_asked_for(tmp_path, geometry, message):
     with pytest.raises(InputError, match=f"{message}.*--center"):
         load_scan(saved(tmp_path, geometry, geometry), center="auto")
+
+
+def loaded(tmp_path, true, nominal):
+    counts = np.random.default_rng(0).poisson(1e4 * np.exp(-integrals(true)))
+    np.save(tmp_path / "frames.npy", counts)
+    return load_scan(tmp_path / "frames.npy", geometry=nominal, blank=1e4, center="auto").geometry
+
+
+@pytest.mark.parametrize("tilt", [0.0, -1.0, 3.0])
+@pytest.mark.parametrize("cone", [False, True])
+def test_the_tilt_is_found_with_the_axis(tmp_path, tilt, cone):
+    sizes = {"angles_deg": np.arange(90) * 4.0, "detector_shape": (48, 64), "pixel_size": 0.6 if cone else 0.4}
+    make = partial(Geometry.circular, source_to_axis=120, source_to_detector=180) if cone else Geometry.parallel
+    true = make(**sizes, detector_offset=(0, 3.3), detector_tilt_deg=tilt)
+    found = loaded(tmp_path, true, make(**sizes))
+    assert tilt_deg(found) == pytest.approx(tilt, abs=0.25)
+    assert axis_column(found) == pytest.approx(axis_column(true), abs=0.15)
+
+
+@pytest.mark.parametrize(("feed", "curved"), [(3.0, True), (-4.5, False)])
+def test_the_axis_of_a_helix_is_found(tmp_path, feed, curved):
+    sizes = {"views": 450, "views_per_turn": 90, "detector_shape": (8, 64), "pixel_size": 0.6, "curved": curved}
+    make = partial(Geometry.helical, source_to_axis=120, source_to_detector=180, feed_per_turn=feed, **sizes)
+    found = loaded(tmp_path, make(detector_offset=(0, -4.4)), make())
+    assert axis_column(found) == pytest.approx(35.9, abs=0.2)
+
+
+def test_the_tilt_of_a_measured_cone_beam_is_found(measured, tmp_path):
+    text = (Path(__file__).parents[2] / "examples" / "cylinder.toml").read_text()
+    (tmp_path / "a.toml").write_text(re.sub(r"(?m)^detector_tilt_deg.*", "", text))
+    scan = load_scan(measured / "cylinder", geometry=tmp_path / "a.toml", blank=52200, center="auto")
+    assert tilt_deg(scan.geometry) == pytest.approx(-0.86, abs=0.15)

@@ -4,7 +4,6 @@ import pytest
 from jsct_gpu import Geometry, Grid, InputError
 from jsct_gpu.model.coverage import field_radius, gaps, resolution, view_angles, view_heights
 from jsct_gpu.simulate import Box, line_integrals, pack_bag, preset_geometry, preset_grid, rasterize, simulate_bag
-from jsct_gpu.simulate.aperture import averaged_line_integrals
 
 
 def test_the_seed_sets_the_contents_and_the_noise():

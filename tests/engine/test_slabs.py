@@ -1,0 +1,82 @@
+"""One scan in slabs: for want of memory, and over several devices."""
+
+from functools import cache
+
+import numpy as np
+import pytest
+
+import jsct_gpu as jsct
+from jsct_gpu.simulate import Ellipsoid
+from tests.belts import GRID, STATED, assert_no_seam, bag, scanned, scanner
+from tests.cli.running import jsct as command
+from tests.scanners import circle, distance, exact_scan, phantom
+
+
+@cache
+def whole():
+    scan = scanned(bag(), scanner())
+    return scan, jsct.reconstruct(scan, GRID, device="cpu", **STATED).volume
+
+
+def leave_room(monkeypatch, share, scan, grid, **options):
+    """For that share of what the job needs beyond a fixed reserve."""
+    needed = jsct.plan_memory(scan, grid, device="cpu", **options).host_bytes - (1 << 26)
+    monkeypatch.setattr("jsct_gpu.engine.memory.free_host_bytes", lambda: (1 << 26) + int(share * needed))
+
+
+def test_a_volume_that_does_not_fit_is_solved_in_slabs_and_resumes(monkeypatch, tmp_path):
+    scan, expected = whole()
+    leave_room(monkeypatch, 0.6, scan, GRID, **STATED)
+    options, shapes = STATED | {"device": "cpu", "checkpoint": tmp_path / "run"}, []
+    stopped = jsct.reconstruct(
+        scan, GRID, callback=lambda at: shapes.append(at.volume.shape) or len(shapes) == 20, **options
+    )
+    assert stopped.status == "stopped" and shapes == [GRID.shape] * 20
+    result = jsct.reconstruct(scan, GRID, callback=shapes.append, **options)
+    assert len(shapes) == 16 * result.settings["slabs"] > 16 and len(result.history) == 16
+    assert_no_seam(result.volume, expected)
+
+
+def test_a_parallel_beam_is_split_by_its_rows(monkeypatch):
+    geometry = jsct.Geometry.parallel(angles_deg=np.arange(30) * 6.0, detector_shape=(64, 24), pixel_size=(1.0, 4.0))
+    scan, options = (
+        exact_scan([Ellipsoid((0, 3, -2), (58, 60, 70), 0.02)], geometry),
+        {"algorithm": "vr-js", "passes": 12},
+    )
+    expected = jsct.reconstruct(scan, device="cpu", **options).volume
+    leave_room(monkeypatch, 0.6, scan, None, **options)
+    result = jsct.reconstruct(scan, device="cpu", **options)
+    assert result.settings["slabs"] > 1 and distance(result.volume, expected) < 0.02
+
+
+def test_a_wide_cone_is_refused_with_the_reason(monkeypatch):
+    scan = exact_scan(phantom(), circle(source_to_axis=70.0, source_to_detector=120.0, detector_shape=(30, 35)))
+    leave_room(monkeypatch, 0.6, scan, grid := jsct.Grid((16, 18, 21), 4.0))
+    with pytest.raises(jsct.MemoryLimitError, match="slabs cannot work here.*wide circular cone"):
+        jsct.reconstruct(scan, grid, device="cpu")
+
+
+def test_a_file_too_large_for_the_host_is_read_piece_by_piece(monkeypatch, tmp_path, capsys):
+    def little_room(recording, part):
+        if len(part.views) > 100:
+            raise jsct.MemoryLimitError("it is too large.")
+
+    whole()[0].save(tmp_path / "scan.h5")
+    monkeypatch.setattr("jsct_gpu.preparation.calibration.require_room", little_room)
+    flags = "--strength 2e6 --delta 5e-4 --model-error 0.1 --metal-above 0.1 --algorithm vr-js --passes 16 --device cpu"
+    words = ["reconstruct", tmp_path / "scan.h5", "-o", tmp_path / "a.h5", "--shape", *GRID.shape, "--voxel-size", 4]
+    assert command(*words, "--center", "auto") == 1 and "piece by piece" in capsys.readouterr().err
+    assert command(*words, *flags.split()) == 0
+    assert_no_seam(jsct.load_result(tmp_path / "a.h5").volume, whole()[1])
+
+
+@pytest.mark.gpu
+def test_all_gpus_share_one_scan():
+    import cupy
+
+    if cupy.cuda.runtime.getDeviceCount() < 2:
+        pytest.skip("it needs two GPUs")
+    options, scan = STATED | {"passes": 4, "subsets": 3}, whole()[0]
+    result = jsct.reconstruct(scan, GRID, device="cuda:all", **options)
+    assert result.settings["device"] == "cuda:all" and result.settings["slabs"] == cupy.cuda.runtime.getDeviceCount()
+    assert distance(result.volume, jsct.reconstruct(scan, GRID, device="cpu", **options).volume) < 0.05

@@ -1,0 +1,106 @@
+import tracemalloc
+
+import numpy as np
+import pytest
+
+import jsct_gpu as jsct
+from jsct_gpu.simulate import rasterize, simulate_bag
+from tests.belts import GRID, HEIGHT, STATED, assembled, assert_no_seam, bag, pieces, scanned, scanner
+from tests.scanners import circle, distance, exact_scan
+
+
+def moved(geometry, z):
+    vectors = geometry.vectors.copy()
+    vectors[:, [2, 5]] += (z - vectors[:, 2])[:, None]
+    return jsct.Geometry.from_vectors(vectors, geometry.detector_shape, geometry.detector_radius)
+
+
+@pytest.mark.parametrize(
+    ("kind", "direction", "most"), [("helical", 1, 12), ("helical", -1, 700), ("stationary", -1, 30)]
+)
+def test_slabs_join_to_the_whole_volume(kind, direction, most):
+    scan = scanned(bag(), scanner(direction=direction, kind=kind))
+    ends = np.cumsum(np.random.default_rng(0).integers(1, most, 720))
+    slabs = list(jsct.stream(pieces(scan, ends[ends < 720]), GRID, device="cpu", **STATED))
+    assert np.all(np.diff([slab.grid.center[0] for slab in slabs]) * direction > 0)
+    assert_no_seam(assembled(slabs), jsct.reconstruct(scan, GRID, device="cpu", **STATED).volume)
+
+
+@pytest.mark.parametrize("views", [5, 40])
+def test_a_slice_comes_out_within_four_detector_heights(views):
+    scan, source = scanned(bag(), scanner()), []
+    watched = (source.append(p.geometry.vectors[-1, 2]) or p for p in pieces(scan, range(views, 720, views)))
+    strengths = set()
+    for slab in jsct.stream(watched, GRID, algorithm="vr-js", passes=2, device="cpu"):
+        assert source[-1] - slab.grid.origin[0] < 4 * HEIGHT
+        strengths.add(slab.settings.get("strength"))
+    assert len(strengths - {None}) == 1
+
+
+def test_an_empty_belt_is_not_solved_and_memory_does_not_grow():
+    def peak(bags):
+        shapes = [shape for k in range(bags) for shape in bag(320.0 * k + 100, 100)]
+        turns = (moved(scanner(1), HEIGHT * (k + np.arange(40) / 40)) for k in range(20 * bags))
+        tracemalloc.start()
+        slabs = jsct.stream((scanned(shapes, turn) for turn in turns), GRID, passes=1, initial="auto", device="cpu")
+        solved = sum(slab.grid.shape[0] for slab in slabs if slab.history)
+        found = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        assert 25 * bags <= solved < 45 * bags
+        return found
+
+    peak(1)
+    assert peak(6) < 1.25 * peak(2)
+
+
+def test_a_belt_may_pause_and_change_speed():
+    steps = np.repeat([1, 0, 0.5, 1.3], [240, 800, 400, 240]) * HEIGHT / 40
+    scan = scanned(bag(), moved(scanner(42), np.cumsum(steps) - 144))
+    slabs = list(jsct.stream(pieces(scan, range(50, 1680, 50)), GRID, algorithm="vr-js", device="cpu"))
+    steady = jsct.reconstruct(scanned(bag(), scanner()), GRID, algorithm="vr-js", device="cpu").volume
+    truth = rasterize(bag(), GRID)
+    assert distance(assembled(slabs), truth) < 1.2 * distance(steady, truth) and not any(
+        s.settings["lost"] for s in slabs
+    )
+
+
+def test_lost_views_are_reported_and_cost_only_the_slices_that_they_saw():
+    scan = scanned(bag(), scanner())
+    parts = list(pieces(scan, range(40, 720, 40)))
+    with pytest.warns(jsct.JsctWarning, match="no views came from z = -16.2 to 16.2"):
+        slabs = list(jsct.stream(parts[:8] + parts[10:], GRID, device="cpu", **STATED))
+    far = np.abs(GRID.coordinates()[0]) > 40
+    assert_no_seam(assembled(slabs)[far], jsct.reconstruct(scan, GRID, device="cpu", **STATED).volume[far])
+    assert any(slab.settings["lost"] for slab in slabs) and not slabs[-1].settings["lost"]
+
+
+def test_a_stream_carries_a_spectrum():
+    tiny, options = (
+        simulate_bag("tiny", spectrum=80, metal=0, view_fraction=0.5),
+        {"algorithm": "vr-js", "device": "cpu"},
+    )
+    volume = assembled(jsct.stream(pieces(tiny.scan, [100, 200]), tiny.grid, **options), tiny.grid)
+    assert volume.sum() == pytest.approx(tiny.truth.sum(), rel=0.06)  # a quarter too high without it
+
+
+@pytest.mark.gpu
+def test_a_stream_of_gpu_arrays_stays_there():
+    import cupy
+
+    parts, options = list(pieces(scanned(bag(0, 60), scanner(7)), [90, 200])), STATED | {"passes": 3, "subsets": 3}
+    on_gpu = (jsct.Scan(cupy.asarray(part.counts), part.blank, part.geometry) for part in parts)
+    found = np.concatenate([slab.volume.get() for slab in jsct.stream(on_gpu, GRID, device="cuda", **options)])
+    assert distance(found, np.concatenate([s.volume for s in jsct.stream(parts, GRID, device="cpu", **options)])) < 1e-3
+
+
+def test_what_is_no_belt_is_named():
+    scan = scanned(bag(), scanner(2))
+    for given, words in (
+        (scan, "pieces is a Scan"),
+        ([scan, scan.counts], "piece 1 is a ndarray"),
+        ([scan, exact_scan([], circle())], "piece 1 has the detector"),
+        ([exact_scan([], circle())], "never moved"),
+    ):
+        with pytest.raises(jsct.InputError, match=words):
+            list(jsct.stream(given, GRID))
+    assert not list(jsct.stream([], GRID))

@@ -1,0 +1,37 @@
+import numpy as np
+import pytest
+
+import jsct_gpu as jsct
+from jsct_gpu.simulate import Box, Cylinder, line_integrals, rasterize
+from tests.scanners import distance, helix
+
+PARALLEL = jsct.Geometry.parallel(angles_deg=np.arange(90) * 2.0, detector_shape=(1, 96), pixel_size=0.5)
+HELIX = helix(views=300, views_per_turn=100, feed_per_turn=3.0, detector_shape=(6, 64), pixel_size=1.2)
+BODY = [Cylinder((0, 2, -1), (99, 34, 38), 0.02), Box((0, -6, 8), (99, 8, 6), 0.04)]
+
+
+def reconstructed(shapes, geometry, grid, spread, rings):
+    gains = 1 + spread * np.random.default_rng(3).standard_normal(geometry.detector_shape)
+    counts = np.random.default_rng(0).poisson(1e5 * gains * np.exp(-line_integrals(shapes, geometry)))
+    return jsct.reconstruct(jsct.Scan(counts, 1e5, geometry), grid, algorithm="vr-js", rings=rings, device="cpu").volume
+
+
+@pytest.mark.parametrize(
+    ("geometry", "grid"), [(PARALLEL, jsct.Grid((1, 90, 90), 0.5)), (HELIX, jsct.Grid((6, 60, 60), 0.7))]
+)
+def test_most_of_what_gains_add_goes_and_a_clean_scan_stays(geometry, grid):
+    clean, still_clean, ringed, mended = (
+        distance(reconstructed(BODY, geometry, grid, spread, rings), rasterize(BODY, grid))
+        for spread in (0, 0.01)
+        for rings in (False, True)
+    )
+    assert still_clean < 1.02 * clean and mended - clean < 0.4 * (ringed - clean)
+
+
+@pytest.mark.parametrize("spread", [0, 0.01])
+def test_a_rod_and_a_tube_on_the_axis_stay(spread):
+    grid = jsct.Grid((1, 90, 90), 0.5)
+    shapes = [Cylinder(0, (99, width, width), mu) for width, mu in ((40, 0.02), (26, 0.03), (22, 0.02), (8, 0.03))]
+    volume, radius = reconstructed(shapes, PARALLEL, grid, spread, True)[0], np.hypot(*np.ix_(*grid.coordinates()[1:]))
+    rod, between, tube = (volume[np.abs(radius - at) < half].mean() for at, half in ((0, 3), (7.5, 2), (12, 0.5)))
+    assert (rod - between, tube - between) == pytest.approx((0.01, 0.01), rel=0.15)
