@@ -81,7 +81,8 @@ def compare(tasks, rounds):
     """Each task's best seconds in the release, and now."""
     with tempfile.TemporaryDirectory() as folder:
         archive = subprocess.run(["git", "-C", ROOT, "archive", RELEASE], capture_output=True, check=True).stdout
-        tarfile.open(fileobj=io.BytesIO(archive)).extractall(folder, filter="data")
+        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+            files.extractall(folder, filter="data")
         with worker(folder) as release, worker(ROOT) as now:
             return {
                 name: np.min([[release(*task), now(*task)] for _ in range(rounds)], axis=0)

@@ -9,13 +9,13 @@ import jsct_gpu as jsct
 from jsct_gpu.simulate import Cylinder, line_integrals
 from jsct_gpu.simulate.shapes import interior_mask
 
-GRID = jsct.Grid((1, 44, 44), 3.0)
+GRID = jsct.Grid((1, 64, 64), 2.0)
 # Formula, density, (y, x), diameter, electron density and Z by the power law.
 RODS = {
     "water": ("H2O", 1.0, (0, 0), 120, 1.0, 7.42),
     "polyethylene": ("C2H4", 0.94, (30, 5), 30, 0.966, 5.44),
     "aluminium": ("Al", 2.699, (-5, 32), 24, 2.343, 13.0),
-    "iron": ("Fe", 7.874, (-10, -30), 7, 6.60, 26.0),
+    "iron": ("Fe", 7.874, (-10, -30), 9, 6.60, 26.0),
 }
 
 
@@ -37,14 +37,14 @@ def inside(name):
 
 
 def fan(start=0.0):
-    sizes = {"source_to_axis": 400.0, "source_to_detector": 700.0, "detector_shape": (1, 64), "pixel_size": 4.0}
-    return jsct.Geometry.circular(angles_deg=start + np.arange(96) * 3.75, **sizes)
+    sizes = {"source_to_axis": 400.0, "source_to_detector": 700.0, "detector_shape": (1, 96), "pixel_size": 2.5}
+    return jsct.Geometry.circular(angles_deg=start + np.arange(120) * 3.0, **sizes)
 
 
 @cache
 def tube_scan(kvp, start=0.0, bowtie=0.0, background=0.0):
     energies = np.arange(22.0, kvp, 4)
-    filtering = np.outer(6 + bowtie * np.linspace(-1, 1, 64) ** 2, [mu("aluminium", e) for e in energies])
+    filtering = np.outer(6 + bowtie * np.linspace(-1, 1, 96) ** 2, [mu("aluminium", e) for e in energies])
     signal = (kvp - energies) * np.exp(-filtering)
     signal *= 3e5 / signal.sum(axis=1).max()
     lengths = np.stack([line_integrals(shapes(row), fan(start)) for row in np.eye(4)], axis=-1)

@@ -10,7 +10,7 @@ HEIGHT = 16.0  # of the detector at the axis
 GRID = jsct.Grid((72, 16, 18), 4.0)
 DETECTOR = {"detector_shape": (4, 30), "pixel_size": (HEIGHT / 4 * 260 / 150, 6.0)}
 STATED = {
-    "penalty": jsct.Penalty(2e6, 5e-4),
+    "penalty": jsct.Penalty(3e5, 9e-4),
     "model_error": 0.1,
     "metal_above": 0.1,
     "algorithm": "vr-js",
@@ -56,4 +56,5 @@ def assembled(slabs, grid=GRID):
 def assert_no_seam(volume, whole):
     soft = (whole > 0.004) & (whole < 0.05)
     squares, counts = (((volume - whole) / 2e-5) ** 2 * soft).sum(axis=(1, 2)), soft.sum(axis=(1, 2))
-    assert np.sqrt(squares.sum() / counts.sum()) < 5 and np.sqrt(squares / np.maximum(counts, 1)).max() < 10
+    overall, by_slice = np.sqrt(squares.sum() / counts.sum()), np.sqrt(squares / np.maximum(counts, 1))
+    assert overall < 5 and by_slice.max() < 10, (overall, by_slice.round())

@@ -18,7 +18,9 @@ from .analytic import filtered_backprojection
 from .problem import Part, Problem
 
 _METAL_ERROR = 0.15  # of the line integral through metal
+_METAL_ONSET = 0.75  # of the threshold. A voxel turns to metal between this and as far above, so that none flips
 _THIN_METAL, _THICK_METAL = 0.3, 2.3  # line integrals: the first does no harm, and beyond the second it gets no worse
+_FAINT_GAINS = 0.05  # of the model's error; smaller ones leave no ring that can be seen
 _FOR_THE_BEAM, _FOR_GAINS, _LATER_EVERY = (0, 2, 6, 10), (1, 2, 6, 10, 14), 8  # the passes before each renewal
 
 
@@ -49,7 +51,7 @@ class Corrections:
             filtered_backprojection(self.problem, volume, spare)
         if not self.problem.soften():
             return
-        if self._metal_above and self._backend.largest(volume) > self._metal_above:
+        if self._metal_above and self._backend.largest(volume) > _METAL_ONSET * self._metal_above:
             self._distrust_metal(volume, spare)
         self._correct_as_light()
 
@@ -61,7 +63,8 @@ class Corrections:
     @property
     def unfinished(self) -> bool:
         """Faint rings hardly count in the change of a pass, so a run must not stop by that alone."""
-        return self._gains is not None and self.renewals < len(self._first)
+        telling = self._gains is not None and self._gains.spread > _FAINT_GAINS * self.problem.ray_model.error
+        return telling and self.renewals < len(self._first)
 
     def renew(self, xs: Sequence[Array], own: int, spare: Array, *, gains: bool) -> None:
         self.renewals += 1
@@ -125,8 +128,10 @@ class Corrections:
 
     def _distrust_metal(self, volume: Array, metal: Array) -> None:
         xp = self._backend.xp
-        xp.greater(volume, self._metal_above, out=metal)
-        metal *= volume
+        xp.subtract(volume, _METAL_ONSET * self._metal_above, out=metal)
+        metal *= (2 - _METAL_ONSET) / (2 - 2 * _METAL_ONSET)
+        xp.maximum(metal, 0, out=metal)
+        xp.minimum(metal, volume, out=metal)
         for part in self.problem.parts(rewriting=True):
             part.projector.forward(metal, doubts := part.rays)
             xp.clip(doubts, _THIN_METAL, _THICK_METAL, out=doubts)

@@ -38,9 +38,6 @@ class Guard:
             self.last_move, self.start_on_trial = move or self.last_move, False
         self.kept_objective = objective
 
-    def forget(self) -> None:
-        self.kept_objective = self.last_move = None
-
     def slow_down(self) -> None:
         """Makes the steps half as long in effect."""
         self.retreats += 1

@@ -1,7 +1,7 @@
 """The data of one reconstruction on one device, as the algorithms walk through it."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import accumulate, islice
 from typing import NamedTuple
@@ -45,7 +45,8 @@ class Problem:
     def __init__(
         self, system: System, data: Measurements, layout: Layout, prior: Prior, ray_model: RayModel, with_table: bool
     ) -> None:
-        self.system, self.backend, self.data, self.prior = system, system.backend, data, prior
+        self.system, self.backend, self.data = system, system.backend, data
+        self.prior = replace(prior, strength=prior.strength * ray_model.unit)  # the kernels work in counts
         self.ray_model, self.with_table = ray_model, with_table
         self.subset_count, self.blocks = len(layout.subsets), layout.blocks
         self._starts = [0, *accumulate(len(layout.blocks_of(views)) for views in layout.subsets)]
@@ -128,7 +129,7 @@ class Problem:
         for part in projected:
             self.backend.add_data_term(part.rays, part.data, self._sums)
         self.backend.add_penalty(x, self.prior, self._sums)
-        return float(self.backend.download(self._sums)[0])
+        return float(self.backend.download(self._sums)[0]) / self.ray_model.unit
 
 
 def add_counts(parts: Iterable[Part], volume: Array) -> None:

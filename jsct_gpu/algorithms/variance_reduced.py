@@ -136,7 +136,7 @@ class VarianceReduced(Optimizer):
                 part.projector.back(part.rays, self.fresh)
             self._step(min(self._guard.momentum, _APPROACH_MOMENTUM))
         self.ahead[...] = self.x
-        self._guard.forget()
+        self._guard.last_move = None
         self._schedule.approaches -= 1
 
     def _begin_cycle(self) -> None:
@@ -146,7 +146,7 @@ class VarianceReduced(Optimizer):
         if not self._guard.allows_objective(objective):
             self._retreat(steps_left=0)
             return
-        self._guard.keep(objective, self._move_since_snapshot()[0])
+        self._guard.keep(objective, self._move_since_snapshot()[0] if schedule.cycles else 0.0)
         self.kept[...] = self.x
         schedule.steps_left = _SHORT_CYCLE if schedule.short_cycles else _CYCLE
         schedule.cycles, schedule.short_cycles = schedule.cycles + 1, max(schedule.short_cycles - 1, 0)

@@ -161,8 +161,10 @@ def _delimiter(shown: str, lines: list[tuple[int, str]], titles: str, columns: i
     if "." in text or re.search(r'(?m),(\s|$|")|",|,[^\s,]*,|,[-+]', text):
         return ","
     # Every comma stands between digits, and no word has two. It is a decimal comma, unless it parts two integers.
-    if columns is not None or '"' in text or re.search(r"[0-9][ \t]+[-+0-9]", text):
+    if '"' in text or re.search(r"[0-9][ \t]+[-+0-9]", text):
         return " "
+    if columns is not None:
+        return "," if columns == 2 else " "
     pairs = [line.partition(",") for _, line in lines]
     if any(not comma or re.match(r"0[0-9]", right) for _, comma, right in pairs):
         return " "

@@ -10,12 +10,15 @@ from scipy.ndimage import maximum_filter, uniform_filter1d
 from ..devices.rays import Measurements
 from ..model.arrays import beside, module_of, on_host, views_at_once
 from ..model.grid import Grid
+from ..model.sampling import evenly
 
 _ROUNDS = 8
 _SUPPLE, _STIFF = 15.0, 1e5  # a mean shadow where it does not bend, and what a volume leaves of it
 _BEND, _OUTLIER = 0.25, 4.0  # in spreads of the gains: beyond these, a bend or a gain costs little more
 _LARGEST = 0.25  # of a gain's logarithm
 _ROWS_ALIKE, _CHANCE = 9, 1.5  # beyond this many times the power that chance gives their mean, it is the object's
+_IN_AIR, _SURER = 0.15, 30.0  # the least share of views that settles a gain, and how much more such a pixel weighs
+_SAMPLED_RAYS = 1 << 23
 _NARROWEST = 8  # columns
 _STEEPEST_RING = 0.4  # of the step between voxels that one pixel's typical error makes
 _WIDEST_RING = 25.0  # pixels
@@ -27,6 +30,7 @@ class Gains(NamedTuple):
     first: np.ndarray
     spread: float
     seen: np.ndarray  # the pixels that are measured
+    known: np.ndarray  # those that often see air, which leaves no doubt
 
     @classmethod
     def of(cls, data: Measurements, photon: float) -> "Gains | None":
@@ -35,20 +39,26 @@ class Gains(NamedTuple):
         if means.shape[1] < _NARROWEST or not (whole := sliding_window_view(seen, 5, axis=1).all(axis=2)).any():
             return None
         spread = 1.4826 * float(np.median(np.abs(np.diff(means, 4)[whole]))) / np.sqrt(70)
-        gains = cls(np.zeros_like(means), spread, seen)
-        return gains._replace(first=gains.plausible(means, _SUPPLE)) if spread > 1e-7 else None
+        if spread < 1e-7:
+            return None
+        air, steady = _brightest_levels(data, photon)
+        known = seen & steady & (np.abs(air) < _OUTLIER * spread)
+        first = (air - spread * _smooth_part(air * known / spread, known * 1.0, _STIFF)) * known
+        gains = cls(first, spread, seen, known)
+        return gains._replace(first=first + gains.plausible(means - first, _SUPPLE))
 
     def plausible(self, further: np.ndarray, stiffness: float = _STIFF) -> np.ndarray:
         """`further` logarithms beyond the first, without what looks like the shadow of an object on the axis."""
         total = self.first + further
-        errors = (total - self.spread * _smooth_part(total / self.spread, self.seen, stiffness)) * self.seen
+        shadow = np.where(self.known, further, total) / self.spread
+        errors = (total - self.spread * _smooth_part(shadow, self.seen + _SURER * self.known, stiffness)) * self.seen
         if (
             rows := min(len(errors), _ROWS_ALIKE)
         ) > 2:  # an object's shadow is alike in rows that are near; gains are not
             shared = uniform_filter1d(errors, rows, axis=0)
             power = uniform_filter1d(shared**2, 3, axis=1)
             errors -= shared * (1 - np.minimum(_CHANCE * self.spread**2 / rows / np.maximum(power, 1e-30), 1))
-        return np.clip(errors, -_LARGEST, _LARGEST) - self.first
+        return (np.clip(errors, -_LARGEST, _LARGEST) - self.first) * ~self.known
 
     def flatten(self, volume: np.ndarray, grid: Grid, pixel: float) -> None:
         """Smooths each slice in place, between the edges that are too steep for a ring. `pixel` is at the axis."""
@@ -86,6 +96,19 @@ def _mean_logarithms(data: Measurements, photon: float) -> tuple[np.ndarray, np.
             total += on_host(logarithms.sum(axis=0))
             number += np.broadcast_to(blank > 0, counts.shape).sum(axis=0)
     return total / np.maximum(number, 1), number > views / 2
+
+
+def _brightest_levels(data: Measurements, photon: float) -> tuple[np.ndarray, np.ndarray]:
+    """The logarithm of each pixel's transmission in its brightest views, and whether many agree on it."""
+    with beside(data.counts):
+        counts, blank = data.read(evenly(len(data.counts), max(_SAMPLED_RAYS // data.counts[0].size, 32)))
+        logs = np.log((on_host(counts) + np.float32(photon)) / (blank + np.float32(photon)))
+    noise = np.sqrt(photon / (blank + photon))
+    level = np.quantile(logs, 0.9, axis=0)
+    for _ in range(2):
+        near = np.abs(logs - level) <= 2.5 * noise
+        level = (logs * near).sum(axis=0) / np.maximum(near.sum(axis=0), 1)
+    return level, near.mean(axis=0) > _IN_AIR
 
 
 def _smooth_part(values: np.ndarray, seen: np.ndarray, most: float) -> np.ndarray:

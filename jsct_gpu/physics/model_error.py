@@ -37,10 +37,15 @@ class RayModel:
     error: float = 0.0  # of a bright ray's line integral; 0 for the paper's likelihood
 
     @property
+    def unit(self) -> float:
+        """Of the objective, in counts. With a model error it is the photon, so that a strength holds at any gain."""
+        return self.photon if self.error else 1.0
+
+    @property
     def typical_weight(self) -> float:
         """The likelihood's curvature on a typical ray."""
         counts = self.typical.counts(self.likelihood.temper)
-        return self.likelihood.temper * counts / (1 + self.likelihood.variance * counts)
+        return self.likelihood.temper * counts / (1 + self.likelihood.variance * counts) / self.unit
 
 
 def choose_ray_model(

@@ -55,7 +55,7 @@ def _ends(dark: Any) -> np.ndarray:
 
 def _stand_out(scores: Any) -> Any:
     dark, pooled, (views, columns) = scores > _SURE, scores, (1, 1)
-    pooled *= ~dark  # or a plain shadow would darken every pool that it touches
+    pooled *= ~_widened(_widened(_widened(dark, 0), 1), 2)  # or a plain shadow's fringe would darken whole pools
     for more_views, more_columns in _POOLS:
         pooled = _summed(_summed(pooled, 0, more_views // views), 2, more_columns // columns)
         views, columns = more_views, more_columns

@@ -33,7 +33,9 @@ def read_spectrum(path: Path) -> Spectrum:
     if path.suffix.lower() == ".npy":
         values, titles = read_npy(path), []
     else:
-        values, titles = (table := read_table(path, columns=2)).values, table.titles
+        if (table := read_table(path)).values.shape[1] < 2:
+            table = read_table(path, columns=2)
+        values, titles = table.values, table.titles
     if values.ndim != 2 or values.shape[1] < 2:
         raise InputError(f"{shown} has shape {values.shape}; expected a line for each energy: keV, and then its weight")
     place = next((place for place, title in enumerate(titles) if _ENERGY.match(title)), 0)

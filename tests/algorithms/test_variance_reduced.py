@@ -64,8 +64,8 @@ def test_every_projection_is_counted(small, algorithm, initial):
 
     counting = Counting()
     assert len(run(small, 11, algorithm=algorithm, subsets=8, initial=initial, projector=counting).history) == 11
-    precomputation = 1
-    assert counting.views == 2 * 192 * (11 + precomputation)
+    precomputation, fit = 1, 0.5
+    assert counting.views == 2 * 192 * (11 + precomputation + fit)
 
 
 @pytest.mark.parametrize("name", ["curved helix", "helix past the grid", "stationary", "half fan", "parallel"])

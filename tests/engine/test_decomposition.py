@@ -24,7 +24,7 @@ def maps_on_the_cpu():
 def assert_true(maps):
     for name, (*_, density, z) in list(RODS.items())[:3]:
         assert maps.electron_density[inside(name)].mean() == pytest.approx(density, rel=0.02), name
-        assert maps.z_effective[inside(name)].mean() == pytest.approx(z, abs=0.4), name
+        assert np.median(maps.z_effective[inside(name)]) == pytest.approx(z, abs=0.4), name
     assert abs(hu(maps.at(120), "polyethylene", 120)) < 15 and np.isnan(maps.z_effective[0, 0, 0])
 
 
@@ -79,7 +79,7 @@ def test_the_command_takes_a_tube_for_each_scan(tmp_path, monkeypatch, capsys):
     for name, scan in zip(("high.h5", "low.h5"), pair(), strict=True):
         jsct.Scan(scan.counts, scan.blank, scan.geometry).save(name)
     tubes = ["--kvp", 140, 80, "--filters", "Al:6", "--inherent-mm", 0, "--algorithm", "vr-js", "--device", "cpu"]
-    assert command("decompose", "high.h5", "low.h5", "-o", "m.h5", "--shape", 1, 44, 44, "--voxel-size", 3, *tubes) == 0
+    assert command("decompose", "high.h5", "low.h5", "-o", "m.h5", "--shape", 1, 64, 64, "--voxel-size", 2, *tubes) == 0
     assert jsct.load_maps("m.h5").at(70)[inside("water")].mean() == pytest.approx(mu("water", 70), rel=0.05)
     assert command("info", "m.h5") == 0 and "electron density up to" in capsys.readouterr().out
     assert (

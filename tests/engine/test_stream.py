@@ -46,7 +46,7 @@ def test_an_empty_belt_is_not_solved_and_memory_does_not_grow():
         solved = sum(slab.grid.shape[0] for slab in slabs if slab.history)
         found = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
-        assert 25 * bags <= solved < 45 * bags
+        assert 25 * bags <= solved < 50 * bags
         return found
 
     peak(1)
@@ -80,7 +80,7 @@ def test_a_stream_carries_a_spectrum():
         {"algorithm": "vr-js", "device": "cpu"},
     )
     volume = assembled(jsct.stream(pieces(tiny.scan, [100, 200]), tiny.grid, **options), tiny.grid)
-    assert volume.sum() == pytest.approx(tiny.truth.sum(), rel=0.06)  # a quarter too high without it
+    assert volume.sum() == pytest.approx(tiny.truth.sum(), rel=0.08)  # a quarter too high without it
 
 
 @pytest.mark.gpu

@@ -27,8 +27,8 @@ def test_the_tube_hardens_as_another_simulators_does(measured, kvp):
 
 def test_a_counting_detector_weighs_each_photon_alike():
     counting, integrating = (jsct.Spectrum.tube(100, detector=kind) for kind in ("counting", "integrating"))
-    ratios = integrating.weights / counting.weights / counting.energies_kev
-    np.testing.assert_allclose(ratios[10:], ratios[10])
+    ratios = integrating.weights[10:] / counting.weights[10:] / counting.energies_kev[10:]
+    np.testing.assert_allclose(ratios, ratios[0])
 
 
 @pytest.mark.parametrize(
@@ -42,9 +42,9 @@ def test_a_counting_detector_weighs_each_photon_alike():
         (lambda: jsct.Spectrum([40, 80], np.ones((2, 5))), "Transpose"),
         (lambda: jsct.Spectrum.tube(140000), "kV"),
         (lambda: jsct.Spectrum.tube(140, filters={"Alu": 1}), "a filter is 'Alu'"),
-        (lambda: jsct.Scan(np.ones((96, 1, 64)), 1, fan(), spectrum=jsct.Spectrum([40], np.ones((9, 1)))), "9 col"),
-        (lambda: jsct.Scan(np.ones((96, 1, 64)), 1, fan(), background=-1), "background goes down"),
-        (lambda: jsct.reconstruct(jsct.Scan(np.ones((96, 1, 64)), 1, fan()), energy_kev=60), "no spectrum"),
+        (lambda: jsct.Scan(np.ones((120, 1, 96)), 1, fan(), spectrum=jsct.Spectrum([40], np.ones((9, 1)))), "9 col"),
+        (lambda: jsct.Scan(np.ones((120, 1, 96)), 1, fan(), background=-1), "background goes down"),
+        (lambda: jsct.reconstruct(jsct.Scan(np.ones((120, 1, 96)), 1, fan()), energy_kev=60), "no spectrum"),
     ],
 )
 def test_bad_beams_are_named(make, words):

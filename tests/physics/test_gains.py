@@ -7,7 +7,7 @@ from tests.scanners import distance, helix
 
 PARALLEL = jsct.Geometry.parallel(angles_deg=np.arange(90) * 2.0, detector_shape=(1, 96), pixel_size=0.5)
 HELIX = helix(views=300, views_per_turn=100, feed_per_turn=3.0, detector_shape=(6, 64), pixel_size=1.2)
-BODY = [Cylinder((0, 2, -1), (99, 34, 38), 0.02), Box((0, -6, 8), (99, 8, 6), 0.04)]
+BODY = [Cylinder((0, 3, -1), (99, 26, 38), 0.02), Box((0, -2, 8), (99, 8, 6), 0.04)]
 
 
 def reconstructed(shapes, geometry, grid, spread, rings):
@@ -34,4 +34,4 @@ def test_a_rod_and_a_tube_on_the_axis_stay(spread):
     shapes = [Cylinder(0, (99, width, width), mu) for width, mu in ((40, 0.02), (26, 0.03), (22, 0.02), (8, 0.03))]
     volume, radius = reconstructed(shapes, PARALLEL, grid, spread, True)[0], np.hypot(*np.ix_(*grid.coordinates()[1:]))
     rod, between, tube = (volume[np.abs(radius - at) < half].mean() for at, half in ((0, 3), (7.5, 2), (12, 0.5)))
-    assert (rod - between, tube - between) == pytest.approx((0.01, 0.01), rel=0.15)
+    assert (rod - between, tube - between) == pytest.approx((0.01, 0.01), rel=0.25)

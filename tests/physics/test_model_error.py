@@ -34,7 +34,9 @@ class Doubting(Reference):
     """The residual of docs/method.md, and its integral by quadrature."""
 
     def __init__(self, scan):
-        super().__init__(system_matrix(scan.geometry, SMALL), scan, SMALL, PENALTY)
+        self.photon = define(scan, SMALL, {"device": "cpu"}).ray_model.photon
+        in_counts = jsct.Penalty(PENALTY.strength * self.photon, PENALTY.delta)
+        super().__init__(system_matrix(scan.geometry, SMALL), scan, SMALL, in_counts)
         self.counts, self.variances = (values.ravel() for values in softened(scan, SMALL, "cpu"))
 
     def residuals(self, lines):
@@ -47,9 +49,10 @@ class Doubting(Reference):
     def rise(self, start, end):
         places, weights = np.polynomial.legendre.leggauss(40)
         way = np.ravel(end - start).astype(float)
-        return sum(
+        in_counts = sum(
             w / 2 * self.gradient(start.ravel() + (t + 1) / 2 * way) @ way for t, w in zip(places, weights, strict=True)
         )
+        return in_counts / self.photon
 
 
 @pytest.fixture(scope="module")

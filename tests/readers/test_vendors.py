@@ -46,7 +46,7 @@ def test_the_command_finds_the_file_takes_one_from_elsewhere_and_spares_the_inpu
     path = path.rename(tmp_path / path.name)
     (folder / "part_700007.tif").unlink()
     with pytest.warns(jsct.JsctWarning, match="1 of the 60 images"):
-        scan = jsct.load_scan(folder, geometry=path, pixel_size=3.0, blank=50000, center=25.5, find_bad_rays=False)
+        scan = jsct.load_scan(folder, geometry=path, pixel_size=3.0, blank="air", center=25.5, find_bad_rays=False)
     assert np.linalg.norm(scan.geometry.vectors[0, 6:9]) == pytest.approx(3)
     np.testing.assert_allclose(gantry_angles(scan.geometry)[5:7], [30, 42])
 
@@ -140,7 +140,7 @@ def test_real_offsets_and_a_real_refusal(measured):
     assert axis_column(jsct.load_geometry(folder / "nikon" / "lego")) == pytest.approx(499.5 - 1.387, abs=0.01)
     with pytest.raises(jsct.InputError, match="one side of an offset scan"):
         jsct.load_geometry(folder / "bruker" / "1273_offset_left.log")
-    with pytest.raises(jsct.InputError, match="header of the .mha"):
+    with pytest.raises(jsct.InputError, match=r"header of the \.mha"):
         jsct.load_geometry(folder / "rtk" / "geometry_varian.xml")
 
 

@@ -1,9 +1,12 @@
+from functools import partial
+
 import numpy as np
 import pytest
 
 from jsct_gpu import Geometry, Grid, InputError
 from jsct_gpu.model.coverage import field_radius, gaps, resolution, view_angles, view_heights
 from jsct_gpu.simulate import Box, line_integrals, pack_bag, preset_geometry, preset_grid, rasterize, simulate_bag
+from jsct_gpu.simulate.aperture import averaged
 
 
 def test_the_seed_sets_the_contents_and_the_noise():
@@ -102,5 +105,7 @@ def test_a_focal_spot_blurs_an_edge_by_its_shadow():
     geometry = Geometry.circular(
         angles_deg=[0], source_to_axis=100, source_to_detector=300, detector_shape=(1, 201), pixel_size=0.1
     )
-    passed = np.exp(-averaged_line_integrals([Box((0, 0, 50), (100, 0.01, 100), 1e4)], geometry, 16, 3.0))[0, 0]
+    passed = np.exp(-averaged(partial(line_integrals, [Box((0, 0, 50), (100, 0.01, 100), 1e4)]), geometry, 16, 3.0))[
+        0, 0
+    ]
     np.testing.assert_allclose(passed, np.clip(0.5 - (np.arange(201) - 100) * 0.1 / 6, 0, 1), atol=0.05)

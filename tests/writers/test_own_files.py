@@ -60,8 +60,8 @@ def test_a_result_of_version_1(path):
 
 @pytest.mark.parametrize(("write", "load"), [(scan_of_version, load_scan), (result_of_version, load_result)])
 def test_a_newer_version_is_refused(path, write, load):
-    with pytest.raises(InputError, match=r"version 2.*Upgrade"):
-        load(write(path, 2))
+    with pytest.raises(InputError, match=r"version 99.*Upgrade"):
+        load(write(path, 99))
 
 
 def test_one_kind_is_not_read_as_the_other(path):

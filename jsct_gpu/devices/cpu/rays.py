@@ -106,7 +106,7 @@ def _soften(block: RayBlock, logs: np.ndarray, softening: Softening) -> None:
     np.maximum(largest[:, :-1], steps, out=largest[:, :-1])
     doubts = np.rint(np.minimum(largest * softening.doubt_slope, softening.most_doubt) * DOUBTS).astype(np.int32)
     logs = _blurred(logs, measured, softening.across_rows)
-    counts = block.blank * np.maximum(np.exp(temper * logs) - softening.floor**temper, 0)
+    counts = block.blank * np.maximum(np.exp(temper * logs) - softening.floor * (temper == 1), 0)
     block.counts.view(np.int32)[...] = (counts.view(np.int32) + DOUBT_BITS // 2) & ~DOUBT_BITS | doubts
 
 

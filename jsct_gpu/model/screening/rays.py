@@ -108,7 +108,7 @@ def search(
     sample, before = Sample(counts, blank, left_out.mask), left_out.count
     blocked = blocked_views(patches, sample, turning_order(geometry), counts)
     if turns_in_place(geometry):
-        blocked |= partly_blocked_views(patches, counts, blank, blocked)
+        blocked |= partly_blocked_views(patches, counts, blank, blocked, sample.gain)
     views = np.flatnonzero(blocked)
     left_out.add(f"in lost or blocked views ({listed(views)})", blocked[:, None, None])
     least, most = sweeps.extremes(counts, blocked, unreadable)

@@ -11,6 +11,7 @@ from .sample import Patches, Sample, quantile
 from .sweeps import part
 
 _BLACK = 1e-3
+_FEWEST_PHOTONS = 10  # in a patch of air; with fewer, noise alone darkens it
 
 
 def blocked_views(patches: Patches, sample: Sample, order: np.ndarray, counts: np.ndarray) -> np.ndarray:
@@ -34,12 +35,16 @@ def blocked_views(patches: Patches, sample: Sample, order: np.ndarray, counts: n
     return blocked
 
 
-def partly_blocked_views(patches: Patches, counts: np.ndarray, blank: np.ndarray, lost: np.ndarray) -> np.ndarray:
+def partly_blocked_views(
+    patches: Patches, counts: np.ndarray, blank: np.ndarray, lost: np.ndarray, photon: float
+) -> np.ndarray:
     """Of a scan that turns in place, views in which a shadow comes in from the side, and adds to the object's own.
 
     An object that fits the detector in most views casts no more shadow in the others, though it may overflow.
     """
     blocked, air = np.zeros(len(counts), bool), quantile(patches.passed, 0.9)
+    if not air * quantile(patches.blank[:, patches.at_ends], 0.5) > _FEWEST_PHOTONS * photon:
+        return blocked
     ends = np.fmax.reduce(patches.passed[:, patches.at_ends, 0].reshape(len(counts), -1, 2), axis=1).min(axis=1) / air
     clear, suspects = np.flatnonzero(~lost & (ends > 0.8)), np.flatnonzero(~lost & (ends < DARKER))
     if not suspects.size or len(clear) < max(LEAST_VIEWS, len(counts) / 2):
