@@ -18,8 +18,8 @@ from jsct_gpu.algorithms.subsets import split_views
 from jsct_gpu.devices.backend import MomentumVolumes, Prior, RayBlock, TableUse
 from jsct_gpu.devices.discovery import open_backend
 from jsct_gpu.engine.defaults import subset_count
-from jsct_gpu.model.catalog import ALGORITHMS
 from jsct_gpu.model.geometry import select_views
+from jsct_gpu.model.options import Options
 from jsct_gpu.projectors.choice import open_system
 from jsct_gpu.projectors.view_table import view_table
 from jsct_gpu.simulate import preset_geometry, preset_grid, simulate_bag
@@ -173,8 +173,8 @@ def by_gpu(values):
     return dict(zip(GPUS, values.tolist(), strict=True))
 
 
-def profiles_of_passes(scan, grid, **options):
-    """One for each pass of a real run. The first includes the set-up."""
+def profiles_of_passes(scan, grid, solve=jsct.reconstruct, **options):
+    """One for each pass of a real run, and one for measuring its fit. The first includes the set-up."""
     counters, found = import_module("softcuda"), []
 
     def keep(_):
@@ -184,14 +184,14 @@ def profiles_of_passes(scan, grid, **options):
     counters.reset()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", jsct.JsctWarning)
-        jsct.reconstruct(scan, grid, device="cuda", projector="native", pad=False, callback=keep, **options)
-    return found
+        solve(scan, grid, device="cuda", projector="native", pad=False, callback=keep, **options)
+    return [*found, counters.stats()]
 
 
 def jensen_steps():
     """The solver's work depends on the data, so it comes from a real run on the small bag."""
     bag, subsets = simulate_bag("tiny"), 8
-    stats = profiles_of_passes(bag.scan, bag.grid, algorithm="sa-js", subsets=subsets, passes=3, initial="auto")[-1]
+    stats = profiles_of_passes(bag.scan, bag.grid, algorithm="sa-js", subsets=subsets, passes=3, initial="auto")[-2]
     return seconds(stats, "fixed_region_step".__eq__, scale=GRID.size / bag.grid.size, repeats=SUBSETS / subsets)
 
 
@@ -207,26 +207,26 @@ def passes():
     return {name: by_gpu(values) for name, values in found.items()}, table(["Least seconds", *GPUS.values()], rows)
 
 
-def whole_run(passes=None):
-    """A real default run on a small bag shows which kernels run how often. Their costs are the `paper` bag's."""
+def parts_of_a_run(passes, voltages=()):
+    """A real run of `vr-js` on a small bag shows which kernels run how often. Their costs are the `paper` bag's."""
     geometry = scanner("curved")
-    subsets, rays_a_voxel = subset_count(ALGORITHMS["vr-js"], geometry), math.prod(geometry.shape) / GRID.size
-    if passes is None:
-        bag = simulate_bag("medium")
-        passes = len(jsct.reconstruct(bag.scan, bag.grid, algorithm="vr-js", device="cpu").history)
+    subsets, rays_a_voxel = subset_count(Options(algorithm="vr-js"), geometry), math.prod(geometry.shape) / GRID.size
     options = {"algorithm": "vr-js", "subsets": subsets}
 
     # Both samples have as many rays for each voxel as the bag, so one factor scales all the kernels but the pair's.
     tiny = math.prod(preset_geometry("tiny").shape) / preset_grid("tiny").size
-    bag = simulate_bag("tiny", view_fraction=rays_a_voxel / tiny)
-    later = profiles_of_passes(bag.scan, bag.grid, passes=passes, **options)[1:]
+    beams = dict(zip(("spectrum", "second_spectrum"), voltages, strict=False))
+    bag = simulate_bag("tiny", view_fraction=rays_a_voxel / tiny, real_materials=True, **beams)
+    scans, solve = ([bag.scan, bag.second_scan], jsct.decompose) if bag.second_scan else (bag.scan, jsct.reconstruct)
+    later = profiles_of_passes(scans, bag.grid, solve, passes=passes, skip_air=False, **options)[1:]
     # The ramp filter's work grows with a row's length, so the start is taken with the real detector.
     turn = select_views(geometry, geometry.views // 2 + np.arange(-subsets, subsets, 2) * (256 // subsets))
     thin = jsct.Grid((subsets // 2, 60, 100), (2.5, 10.0, 10.0))
-    start = profiles_of_passes(jsct.Scan(np.full(turn.shape, 5e4), 1e5, turn), thin, passes=1, **options)
+    start = profiles_of_passes(jsct.Scan(np.full(turn.shape, 5e4), 1e5, turn), thin, passes=1, **options)[:1]
+    start *= max(len(voltages), 1)
 
     others, sweeps = 0, Counter()
-    for stats, grid in zip(start + later, [thin] + [bag.grid] * len(later), strict=True):
+    for stats, grid in zip(start + later, [thin] * len(start) + [bag.grid] * len(later), strict=True):
         others += seconds(stats, lambda name: name not in NATIVE_KERNELS, scale=GRID.size / grid.size)
         sweeps.update({name: found["launches"] / subsets for name, found in stats["kernels"].items()})
     costs = {
@@ -236,6 +236,14 @@ def whole_run(passes=None):
     }
     found = {f"{sweeps[name]:g} {label}": sweeps[name] * cost for name, (label, cost) in costs.items()}
     found["All other kernels and copies"] = others
-    found[f"The whole run: {passes} passes, {subsets} subsets"] = sum(found.values())
+    return found
+
+
+def whole_run(passes=None):
+    if passes is None:
+        bag = simulate_bag("medium")
+        passes = len(jsct.reconstruct(bag.scan, bag.grid, algorithm="vr-js", device="cpu").history)
+    found = parts_of_a_run(passes)
+    found[f"The whole run: {passes} passes"] = sum(found.values())
     rows = [[name, *shown(values)] for name, values in found.items()]
     return {name: by_gpu(values) for name, values in found.items()}, table(["Least seconds", *GPUS.values()], rows)

@@ -6,16 +6,12 @@ rewrites the tables and the figure of docs/image-quality.md. With -o DIR, they g
 the cuda extra for ASTRA, but no GPU, and `xcist` needs the bags of XCIST beside the checkout.
 """
 
-import argparse
 import itertools
-import runpy
 from functools import partial
-from pathlib import Path
 
-import h5py
 import numpy as np
-from judging import REALISTIC, Judge, filtered_backprojections
-from reporting import DOCS, publish, table
+from judging import REALISTIC, Judge, filtered_backprojections, xcist_scan, xcist_truth
+from reporting import DOCS, command_line, joined, run_parts, table
 
 import jsct_gpu as jsct
 from jsct_gpu.simulate import (
@@ -40,7 +36,6 @@ CASES = {
 ALGORITHMS = ("vr-js", "sa-js")
 SEEDS = (101, 102, 103, 104, 105)  # the defaults were chosen on seeds 0 to 4
 SIRT_ITERATIONS = (25, 50, 100, 200)
-XCIST = Path(__file__).resolve().parents[2] / "shared" / "data" / "bags"
 
 
 def defaults_and_fbp(scan, grid, best, args, algorithms=ALGORITHMS):
@@ -72,10 +67,6 @@ def bags(args):
     return table([*header, "Inside objects", "Median bias", "90th percentile", "Passes"], rows)
 
 
-def joined(values, form=".2f"):
-    return " / ".join(format(value, form) for value in values)
-
-
 def plot_objects(judge, volumes, path):
     from matplotlib.figure import Figure
 
@@ -93,10 +84,7 @@ def plot_objects(judge, volumes, path):
 
 
 def xcist(args):
-    truth = runpy.run_path(XCIST / "score.py")["Truth"]()
-    with h5py.File(XCIST / "A_70keV.h5") as file:
-        geometry = jsct.Geometry.from_vectors(file["vectors"], file["blank"].shape, file.attrs["detector_radius"])
-        scan = jsct.Scan(file["counts"][:], file["blank"][:], geometry)
+    truth, scan = xcist_truth(), xcist_scan("70keV", spectrum="none")
 
     def best(volumes):
         return min(volumes, key=lambda volume: truth.score(volume)["non_metal"])
@@ -191,22 +179,12 @@ def slices(args):
 
 def main():
     parts = {"xcist": xcist, "sheets": sheets, "slices": slices, "bags": bags}
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("-o", "--output", type=Path, metavar="DIR")
-    parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
+    parser = command_line(__doc__, parts)
     parser.add_argument("--seeds", nargs="+", type=int, default=SEEDS)
     parser.add_argument("--every-seed", action="store_true", help="run each kind of bag with each seed")
     parser.add_argument("--one-ray", action="store_true", help="give the bags no aperture and no focal spot")
     parser.add_argument("--algorithms", nargs="+", default=ALGORITHMS, help="for the bags")
-    parser.add_argument("--device", default="cpu")
-    args = parser.parse_args()
-    if "xcist" in args.only and not XCIST.is_dir():
-        print(f"xcist is skipped: its bags are not in {XCIST}")
-        args.only.remove("xcist")
-    sections = {}
-    for name in args.only:
-        sections[name] = parts[name](args)
-        publish("image-quality.md", sections if args.output else {name: sections[name]}, args.output)
+    run_parts("image-quality.md", parts, parser.parse_args())
 
 
 if __name__ == "__main__":

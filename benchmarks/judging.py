@@ -1,11 +1,15 @@
 """Judging a volume against the truth, and the filtered backprojection that the others are compared with."""
 
+import runpy
+import warnings
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-from reporting import HU, rms_hu
+from reporting import HU, public_data, rms_hu
 from scipy.ndimage import binary_erosion
 
+import jsct_gpu as jsct
 from jsct_gpu.algorithms.analytic import filtered_backprojection
 from jsct_gpu.engine.job import Job
 from jsct_gpu.engine.task import define
@@ -67,3 +71,13 @@ def filtered_backprojections(scan, grid, device):
         for sharpness in WINDOWS:
             filtered_backprojection(run.problem, run.optimizer.x, run.optimizer.fresh, sharpness)
             yield run.backend.read_volume(run.optimizer.x)
+
+
+@cache
+def xcist_truth():
+    return runpy.run_path(public_data("bags") / "score.py")["Truth"]()
+
+
+def xcist_scan(beam, **options):
+    with warnings.catch_warnings(action="ignore", category=jsct.JsctWarning):  # of the few negative counts
+        return jsct.load_scan(public_data("bags") / f"A_{beam}.h5", **options)

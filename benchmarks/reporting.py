@@ -1,5 +1,6 @@
 """What the benchmarks share: timing on a noisy machine, and writing their tables into the docs."""
 
+import argparse
 import os
 import platform
 import re
@@ -12,6 +13,7 @@ from jsct_gpu.devices.discovery import cpu_threads
 from jsct_gpu.simulate import WATER
 
 DOCS = Path(__file__).resolve().parents[1] / "docs"
+DATA = DOCS.parents[1] / "shared" / "data"  # public scans, which are not part of the project
 HU = WATER / 1000
 EMULATED = bool(os.environ.get("SOFTCUDA"))  # such a GPU's times mean nothing
 
@@ -61,3 +63,37 @@ def publish(page, sections, folder=None):
     (DOCS / page).write_text(
         re.sub(r"<!-- (?!end)(\w+) -->\n.*?<!-- end -->", replaced, (DOCS / page).read_text(), flags=re.S)
     )
+
+
+class Skipped(Exception):
+    """Says why this machine cannot run a part."""
+
+
+def public_data(name):
+    if not (DATA / name).exists():
+        raise Skipped(f"{DATA / name} is missing")
+    return DATA / name
+
+
+def command_line(description, parts):
+    parser = argparse.ArgumentParser(description=description, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("-o", "--output", type=Path, metavar="DIR")
+    parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
+    parser.add_argument("--device", default="cpu")
+    return parser
+
+
+def run_parts(page, parts, args):
+    """Each part is a function of the command line that returns its text, which is published at once."""
+    sections = {}
+    for name in args.only:
+        try:
+            sections[name] = parts[name](args)
+        except Skipped as reason:
+            print(f"{name} is skipped: {reason}")
+            continue
+        publish(page, sections if args.output else {name: sections[name]}, args.output)
+
+
+def joined(values, form=".2f"):
+    return " / ".join(format(value, form) for value in values)

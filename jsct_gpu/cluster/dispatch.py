@@ -1,4 +1,4 @@
-"""Hands bags to workers, one at a time each.
+"""Hands bags to workers: each gets its next as soon as it has only to write the last.
 
 Dask's own queue is not used: a worker must know its next bag to read it ahead, and Dask would blame a worker's
 death on every bag that was queued there.
@@ -16,18 +16,28 @@ from distributed import KilledWorker
 
 from .health import Failures, Versions, live_workers
 from .outcomes import Outcome
-from .worker import Bag, SharedSettings, run_job
+from .worker import Bag, SharedSettings, Unwritten, run_job, write_job
 
 _log = logging.getLogger("jsct_gpu")
 _MOST_DEATHS = 3
 _POLL_SECONDS = 0.25
 
 
-@dataclass
+@dataclass(eq=False)
 class _Running:
-    future: Any
+    address: str
+    solved: Any  # a future, whose value stays on the worker
+    future: Any  # of the outcome
     job: Bag
     following: Bag | None
+
+    @property
+    def is_writing(self) -> bool:
+        return self.solved.status == "finished" and self.solved.type is Unwritten
+
+    def release(self) -> None:
+        self.future.release()
+        self.solved.release()
 
 
 class Dispatcher:
@@ -36,7 +46,7 @@ class Dispatcher:
     def __init__(self, client: Any, shared: SharedSettings, device_of: Callable[[Any], str], patience: float) -> None:
         self._client, self._shared, self._device_of, self._patience = client, shared, device_of, patience
         self._queue: deque[Bag] = deque()
-        self._running: dict[str, _Running] = {}
+        self._running: list[_Running] = []
         self._reserved: dict[str, Bag] = {}  # by the address of the worker that reads it ahead
         self._empty_since: float | None = None
         self._news = threading.Event()
@@ -57,12 +67,12 @@ class Dispatcher:
                 if self._queue or self._running:
                     self._news.wait(_POLL_SECONDS)  # a worker that dies or joins sends none
         except OSError as error:
-            unfinished = [*(task.job for task in self._running.values()), *self._reserved.values(), *self._queue]
+            unfinished = [*(task.job for task in self._running), *self._reserved.values(), *self._queue]
             for job in unfinished:
                 yield job.outcome("failed", error=f"the cluster was lost ({error}). Run the batch again")
         finally:
-            for task in self._running.values():
-                task.future.release()
+            for task in self._running:
+                task.release()
 
     def _workers(self) -> dict[str, Any]:
         if found := live_workers(self._client):
@@ -75,8 +85,8 @@ class Dispatcher:
         return found
 
     def _collect(self, workers: dict[str, Any]) -> Iterator[Outcome]:
-        for address, task in list(self._running.items()):
-            if address in workers and not task.future.done():
+        for task in list(self._running):
+            if (address := task.address) in workers and not task.future.done():
                 continue
             outcome = None
             if address in workers:
@@ -91,8 +101,8 @@ class Dispatcher:
                         raise ConnectionError("the scheduler has gone") from None
                     cause = f"{type(error).__name__}: {error}. Are the same packages installed on the workers?"
                     outcome = task.job.outcome("failed", error=f"the worker could not run it: {cause}")
-            del self._running[address]
-            task.future.release()
+            self._running.remove(task)
+            task.release()
             if outcome is not None and outcome.status == "failed":
                 self._failures.failed(address, task.job, outcome)
                 self._queue.appendleft(task.job)
@@ -105,8 +115,8 @@ class Dispatcher:
             self._queue.appendleft(self._reserved.pop(address))
 
     def _after_death(self, task: _Running) -> Outcome | None:
-        """Either the bag or the one being read ahead may be the cause, so from now on each runs alone."""
-        if task.following is not None:
+        """The bags being read, reconstructed and written may each be the cause, so from now on each runs alone."""
+        if task.following is not None and all(other.job is not task.following for other in self._running):
             task.following.deaths += 1
         task.job.deaths += 1
         if task.job.deaths >= _MOST_DEATHS:
@@ -128,14 +138,24 @@ class Dispatcher:
             return self._reserved.pop(address)
         untried = (job for job in self._queue if not self._failures.has_failed(job, address))
         if (job := next(untried, None)) is not None:
+            if job.deaths and self._tasks_of(address):
+                return None
             self._queue.remove(job)
             return job
         # At the end of a batch, an idle worker takes a bag that a busy one has reserved.
-        busy = next((other for other in self._reserved if other in self._running), None)
+        busy = next((other for other in self._reserved if not self._is_free(other)), None)
         return None if busy is None else self._reserved.pop(busy)
 
+    def _tasks_of(self, address: str) -> list[_Running]:
+        return [task for task in self._running if task.address == address]
+
+    def _is_free(self, address: str) -> bool:
+        """With a slow disk, no more than two volumes wait to be written."""
+        tasks = self._tasks_of(address)
+        return not tasks or (len(tasks) == 1 and tasks[0].is_writing and not tasks[0].job.deaths)
+
     def _hand_out(self, workers: dict[str, Any]) -> None:
-        idle = [address for address in self._failures.usable(workers) if address not in self._running]
+        idle = [address for address in self._failures.usable(workers) if self._is_free(address)]
         jobs = {address: job for address in idle if (job := self._next_for(address)) is not None}
         for address, job in jobs.items():
             following = next((other for other in self._queue if not self._failures.has_failed(other)), None)
@@ -145,6 +165,9 @@ class Dispatcher:
                 self._queue.remove(following)
                 self._reserved[address] = following
             arguments = job, following, self._shared, self._device_of(workers[address])
-            future = self._client.submit(run_job, *arguments, workers=[address], pure=False)
-            future.add_done_callback(lambda _: self._news.set())
-            self._running[address] = _Running(future, job, following)
+            there = {"workers": [address], "pure": False}
+            solved = self._client.submit(run_job, *arguments, **there)
+            written = self._client.submit(write_job, job, solved, self._shared, priority=1, **there)
+            for future in (solved, written):
+                future.add_done_callback(lambda _: self._news.set())
+            self._running.append(_Running(address, solved, written, job, following))

@@ -1,10 +1,9 @@
-"""The task that a worker runs: reconstruct one bag while reading the next."""
+"""The tasks that a worker runs: it reconstructs one bag while it reads the next and writes the last."""
 
 import signal
 import threading
 import time
 import uuid
-import warnings
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, field
@@ -15,13 +14,12 @@ import numba
 
 from ..engine.reconstruction import reconstruct
 from ..io import check_result_output, load_scan
-from ..model.errors import JsctError, JsctWarning
+from ..model.errors import JsctError, warnings_into
 from ..model.geometry import Geometry
 from ..model.grid import Grid
+from ..model.result import Result
 from ..model.scan import Scan
 from .outcomes import Outcome
-
-_READER = "jsct-read-ahead"
 
 
 @dataclass(frozen=True)
@@ -47,6 +45,13 @@ class Bag:
         return Outcome(input=self.input, output=self.output, status=status, **facts)
 
 
+@dataclass(frozen=True)
+class Unwritten:
+    result: Result
+    notes: list[str]
+    start: float
+
+
 # These outlive a task, as the engine's compiled kernels and geometry tables do.
 _one_bag_at_a_time = threading.Lock()  # even if several batches share a worker that has many threads
 _read_ahead: dict[str, tuple[Future[Scan], list[str]]] = {}
@@ -62,52 +67,62 @@ def dask_teardown(worker: object) -> None:
     _closing.set()
 
 
-def run_job(job: Bag, following: Bag | None, shared: SharedSettings, device: str) -> Outcome:
+def run_job(job: Bag, following: Bag | None, shared: SharedSettings, device: str) -> Unwritten | Outcome:
     """Reconstructs `job`, and keeps the scan of `following` for the next call. A bad bag gives a failed outcome."""
-    with _one_bag_at_a_time, warnings.catch_warnings(action="always", category=JsctWarning):
+    with _one_bag_at_a_time, ThreadPoolExecutor(1) as reader:
         start = time.monotonic()
         reading, notes = _read_ahead.pop(job.token, (None, []))
         _read_ahead.clear()
-        following_notes: list[str] = []
-        warnings.showwarning = _collector(notes, following_notes)
-        with ThreadPoolExecutor(1, thread_name_prefix=_READER) as reader:
-            try:
-                # A worker that died may have written the output without reporting it.
-                overwrite = shared.overwrite or job.deaths > 0
-                check_result_output(job.output, overwrite=overwrite, **shared.output_options)
-                # A failed read is tried again, since memory is less tight now.
-                ready = reading is not None and reading.exception() is None
-                scan = reading.result() if reading and ready else load_scan(job.input, **shared.scan_options)
-                if following is not None:
-                    future = reader.submit(load_scan, following.input, **shared.scan_options)
-                    _read_ahead[following.token] = future, following_notes
-                status, facts = "done", {"device": _reconstruct(scan, job.output, shared, device, overwrite)}
-            except Exception as error:
-                cause = str(error) if isinstance(error, JsctError) else f"{type(error).__name__}: {error}"
-                status, facts = "failed", {"error": cause}
-        return job.outcome(status, seconds=time.monotonic() - start, warnings=tuple(dict.fromkeys(notes)), **facts)
+        try:
+            check_result_output(job.output, overwrite=_may_replace(job, shared), **shared.output_options)
+            # A failed read is tried again, since memory is less tight now.
+            scan = reading.result() if reading and reading.exception() is None else _read(job, shared, notes)
+            if following is not None:
+                its_notes: list[str] = []
+                _read_ahead[following.token] = reader.submit(_read, following, shared, its_notes), its_notes
+            with warnings_into(notes):
+                return Unwritten(_reconstruct(scan, shared, device), notes, start)
+        except Exception as error:
+            return _outcome(job, "failed", start, notes, error=_cause(error))
 
 
-def _reconstruct(scan: Scan, output: Path, shared: SharedSettings, device: str, overwrite: bool) -> str:
-    """Returns the device that was used."""
+def write_job(job: Bag, solved: Unwritten | Outcome, shared: SharedSettings) -> Outcome:
+    from distributed import secede
+
+    if isinstance(solved, Outcome):
+        return solved
+    secede()  # leaves the worker's thread to the next bag
+    try:
+        with warnings_into(solved.notes):
+            solved.result.save(job.output, overwrite=_may_replace(job, shared), **shared.output_options)
+    except Exception as error:
+        return _outcome(job, "failed", solved.start, solved.notes, error=_cause(error))
+    return _outcome(job, "done", solved.start, solved.notes, device=solved.result.settings["device"])
+
+
+def _may_replace(job: Bag, shared: SharedSettings) -> bool:
+    """A worker that died may have written the output without reporting it."""
+    return shared.overwrite or job.deaths > 0
+
+
+def _read(job: Bag, shared: SharedSettings, notes: list[str]) -> Scan:
+    with warnings_into(notes):
+        return load_scan(job.input, **shared.scan_options)
+
+
+def _reconstruct(scan: Scan, shared: SharedSettings, device: str) -> Result:
     if shared.threads:
         numba.set_num_threads(shared.threads)
     grid = shared.grid(scan.geometry) if callable(shared.grid) else shared.grid
     result = reconstruct(scan, grid, device=device, callback=lambda _: _closing.is_set(), **shared.options)
     if result.status == "stopped":
         raise JsctError("its worker was shut down. Run the batch again")
-    result.save(output, overwrite=overwrite, **shared.output_options)
-    return result.settings["device"]
+    return result
 
 
-def _collector(notes: list[str], following_notes: list[str]) -> Callable[..., None]:
-    """A `warnings.showwarning` that files each of our warnings under the bag that caused it."""
-    show_others = warnings.showwarning
+def _outcome(job: Bag, status: str, start: float, notes: list[str], **facts: Any) -> Outcome:
+    return job.outcome(status, seconds=time.monotonic() - start, warnings=tuple(dict.fromkeys(notes)), **facts)
 
-    def collect(message: Warning | str, category: type[Warning], *place: Any, **more: Any) -> None:
-        if issubclass(category, JsctWarning):
-            (following_notes if threading.current_thread().name.startswith(_READER) else notes).append(str(message))
-        else:
-            show_others(message, category, *place, **more)
 
-    return collect
+def _cause(error: Exception) -> str:
+    return str(error) if isinstance(error, JsctError) else f"{type(error).__name__}: {error}"

@@ -2,10 +2,14 @@
 
 import os
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from inspect import currentframe
 from typing import Any
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
+_collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
 
 
 class JsctError(Exception):
@@ -38,7 +42,20 @@ class JsctWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Issues a JsctWarning that points at the caller's line outside this package."""
+    if (notes := _collected.get()) is not None:
+        notes.append(message)
+        return
     frame, level = currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, JsctWarning, stacklevel=level)
+
+
+@contextmanager
+def warnings_into(notes: list[str]) -> Iterator[None]:
+    """Collects those of this thread alone, which `warnings.catch_warnings` cannot."""
+    token = _collected.set(notes)
+    try:
+        yield
+    finally:
+        _collected.reset(token)

@@ -11,7 +11,18 @@ import numpy as np
 import psutil
 import pytest
 
-from jsct_gpu import DeviceError, Grid, InputError, JsctError, __version__, batch, load_result, load_scan, reconstruct
+from jsct_gpu import (
+    DeviceError,
+    Grid,
+    InputError,
+    JsctError,
+    Result,
+    __version__,
+    batch,
+    load_result,
+    load_scan,
+    reconstruct,
+)
 from jsct_gpu.cluster import health, worker
 from jsct_gpu.cluster.batches import find_scans
 from jsct_gpu.simulate import simulate_bag
@@ -142,6 +153,30 @@ def test_each_scan_is_read_once_and_while_the_one_before_is_computed(scans, clus
     assert summary.bags_per_hour == pytest.approx(5 * 3600 / summary.seconds)
 
 
+def test_each_volume_is_written_while_the_next_is_computed(scans, monkeypatch):
+    begun, overlaps, progress, save = [], [], threading.Condition(), Result.save
+
+    def watched_reconstruct(*arguments, **options):
+        with progress:
+            begun.append(None)
+            progress.notify_all()
+        return reconstruct(*arguments, **options)
+
+    def patient_save(result, path, **options):
+        with progress:
+            overlaps.append(progress.wait_for(lambda: len(begun) >= min(int(path.stem[-1]) + 2, len(scans)), 10))
+        save(result, path, **options)
+
+    monkeypatch.setattr(worker, "reconstruct", watched_reconstruct)
+    monkeypatch.setattr(Result, "save", patient_save)
+    with distributed.LocalCluster(
+        n_workers=1, threads_per_worker=1, processes=False, protocol="tcp", **LOOPBACK
+    ) as one:
+        batch(scans, "out", grid=GRID, scheduler=one, device="cpu", **SETTINGS)
+    assert overlaps == [True] * 5
+    assert_reconstructed(scans)
+
+
 def test_a_warning_is_filed_under_its_own_bag(scans, cluster):
     with h5py.File(scans[1], "r+") as file:
         counts = file["exchange/data"][...].astype(np.float32)
@@ -157,16 +192,15 @@ def test_a_warning_is_filed_under_its_own_bag(scans, cluster):
 def workers(monkeypatch):
     """Three, named 0 to 2, in this process. They take no time over a bag, unless they are told to fail."""
 
-    def pretend(scan, output, shared, device, overwrite):
+    def pretend(bag, shared, device):
         name = distributed.get_worker().name
-        attempts.append((name, output.stem))
-        if running.fails(name, output.stem):
+        attempts.append((name, bag))
+        if running.fails(name, bag):
             raise DeviceError(f"worker {name} has no GPU")
-        output.write_text(str(name))
-        return "cpu"
+        return Result(np.zeros(GRID.shape), GRID, settings={"device": "cpu"})
 
     attempts = []
-    monkeypatch.setattr(worker, "load_scan", lambda path: None)
+    monkeypatch.setattr(worker, "load_scan", lambda path: path.stem)
     monkeypatch.setattr(worker, "_reconstruct", pretend)
     with distributed.LocalCluster(n_workers=3, processes=False, protocol="tcp", **LOOPBACK) as running:
         running.attempts, running.fails = attempts, lambda name, bag: False
