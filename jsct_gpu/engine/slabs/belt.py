@@ -25,6 +25,7 @@ from .cuts import GUARD, crossed_by
 from .held_views import HeldViews
 
 _LAG, _SHORTEST = 3.97, 1.0  # detector heights: the most that a slice is behind the source, and the least in a slab
+_BEHIND = GUARD + 1  # slices whose rays are taken again, or the finished ones would drift and pull their neighbour
 _BEYOND = 0.25  # detector heights past the source's first and last place, to which slices are given
 _SETTLED = 0.25  # detector heights past a slab's end, to which its volume is worth carrying on
 
@@ -78,7 +79,7 @@ class _Belt:
     def _slab(self, ready: int) -> Result:
         held, first = self._held, self._first
         stop = min(ready, first + math.ceil((_LAG - 0.5) * held.height))
-        scan = held.touching(first - 1 - GUARD, stop + GUARD)
+        scan = held.touching(first - 1 - _BEHIND, stop + GUARD)
         extent, air = (None, stop - first) if scan is None else self._extent(scan, first, stop)
         if air:
             stop = first + air
@@ -90,7 +91,7 @@ class _Belt:
             )
         self._next = stop
         lost = held.lost_between(first, stop)
-        held.forget_before(stop - 1 - GUARD)
+        held.forget_before(stop - 1 - _BEHIND)
         return replace(result, settings=result.settings | {"lost": lost})
 
     def _between(self, first: int, stop: int) -> Grid:

@@ -23,6 +23,7 @@ def blocked_views(patches: Patches, sample: Sample, order: np.ndarray, counts: n
     brightest = np.fmax.reduce(np.fmin(passed[..., 0], passed[..., 1]), axis=1)[order]
     usual = np.minimum(brightest, quantile(brightest, 0.9))  # a view that is too bright darkens no other
     noise = 25 * sample.gain / quantile(patches.blank.sum(axis=(1, 2)), 0.5)
+    usual = np.maximum(usual - 2 * np.sqrt(np.abs(usual) * sample.gain / quantile(patches.blank, 0.5)), 0)  # by chance
     dark, runs = dark_runs(brightest[None], usual[None], max(LIT * quantile(brightest, 0.9), 4 * noise))
     beside = runs.beside(usual[None])
     dark &= ((2 * runs.length < len(order)) & (len(order) >= LEAST_VIEWS)) | (
