@@ -9,6 +9,7 @@ from ..physics.model_error import coarseness
 from .problem import Part, Problem
 
 _ROWS_IN_A_BAND = 8
+_FARTHEST = 4.0  # what one band counts for in its view and its column: a wall seen edge on spoils a few, and far more
 _FORGIVEN, _UNFORGIVEN = 0.7, 0.1  # of the variance between a band's rows; and the least that stays of what they share
 
 
@@ -27,20 +28,25 @@ def measure_misfits(problem: Problem, projected: Iterable[Part]) -> Misfits:
     """
     backend, model, (views, rows, columns) = problem.backend, problem.ray_model, problem.data.counts.shape
     error, bands = coarseness(model.typical, problem.system.geometry, backend.grid), -(-rows // _ROWS_IN_A_BAND)
-    height, of_views, of_columns, total = -(-rows // bands), np.zeros(views), np.zeros(columns), 0.0
-    for part in projected:
+    height, of_views, of_columns, sums = -(-rows // bands), np.zeros(views), np.zeros(columns), np.zeros(2)
+
+    def add(part: Part) -> None:
         backend.misfits(rays := part.rays, part.data, model.photon, error)
         rays *= backend.take(problem.rows_inside[part.views])
-        sums = rays[:, ::height].copy()
+        banded = rays[:, ::height].copy()
         for offset in range(1, height):
             more = rays[:, offset::height]
-            first = sums[:, : more.shape[1]]
+            first = banded[:, : more.shape[1]]
             first += more
-        for values in (sums, rays):
+        for values in (banded, rays):
             values *= values
-        of_views[part.views] = backend.download(sums.sum(axis=(1, 2))) / (height * rows * columns)
-        of_columns += backend.download(sums.sum(axis=(0, 1))) / (height * rows * views)
-        total += float(rays.sum()) / (views * rows * columns)
-    shared, inside = float(of_views.mean()), float(problem.rows_inside.mean())
+        sums[:] += float(banded.sum()) / height, float(rays.sum())
+        backend.xp.minimum(banded, (_FARTHEST * height) ** 2, out=banded)
+        of_views[part.views] = backend.download(banded.sum(axis=(1, 2))) / (height * rows * columns)
+        of_columns[:] += backend.download(banded.sum(axis=(0, 1))) / (height * rows * views)
+
+    for part in projected:
+        add(part)
+    (shared, total), inside = sums / (views * rows * columns), float(problem.rows_inside.mean())
     whole = max(shared - _FORGIVEN * (total - shared), _UNFORGIVEN * shared)
     return Misfits((whole / inside) ** 0.5, np.sqrt(of_views), np.sqrt(of_columns / inside))

@@ -11,7 +11,7 @@ from .job import Job
 from .run import Run
 
 _PASSES_TO_RECOVER, _PASSES_TO_SETTLE = 8, 20
-_POOR_FIT, _ODD = 1.2, 4.5  # a misfit; and the most that a view's or a column's may be, over its neighbours'
+_POOR_FIT, _ODD = 1.2, 4.0  # a misfit; and the most that a view's or a column's may be, over its neighbours'
 _SETTLED = 0.02  # a pass's change over the volume's RMS, above which a poor fit may only be unfinished
 _STABLE_CYCLE = 8  # subsets
 
