@@ -7,11 +7,13 @@ import numpy as np
 from scipy.ndimage import median_filter
 
 from ..algorithms.monitor import LEAST_STEPS, recent
+from ..model.coverage import views_of_a_voxel
 from .job import Job
 from .run import Run
 
 _PASSES_TO_RECOVER, _PASSES_TO_SETTLE = 8, 20
 _POOR_FIT, _ODD = 1.2, 4.0  # a misfit; and the most that a view's or a column's may be, over its neighbours'
+_ENOUGH_VIEWS = 128  # of a voxel; against fewer, the penalty pulls a sound volume further from the data
 _SETTLED = 0.02  # a pass's change over the volume's RMS, above which a poor fit may only be unfinished
 _STABLE_CYCLE = 8  # subsets
 
@@ -48,7 +50,8 @@ def judge_fit(job: Job, run: Run, status: str) -> dict[str, Any]:
         causes.append(f"view {view} fits far worse than its neighbours: check its angle and its beam, or mask it")
     if odd_column and run.changes:
         causes.append(f"column {column} fits far worse than its neighbours: check its flat, mask it, or use --rings")
-    if settled and misfits.whole > _POOR_FIT and not causes:
+    allowance = max(_ENOUGH_VIEWS / views_of_a_voxel(job.task.scan.geometry), 1) ** 0.28
+    if settled and misfits.whole > _POOR_FIT * allowance and not causes:
         causes.append(
             "check the position of the axis (--center), the order of the axes (--axes), the angles and their sense, "
             "the blank, and that the grid holds the object and the penalty is not too strong"

@@ -106,10 +106,7 @@ def test_memory_does_not_grow_with_the_subsets(counters, projector):
 @pytest.mark.parametrize("algorithm", ["sa-js", "os-js", "fast-js", "vr-js"])
 def test_the_plan_is_just_above_the_peak(counters, algorithm, projector):
     options = {"algorithm": algorithm, "subsets": 8, "projector": projector}
-    planned, measured = (
-        plan_memory(SCAN, GRID, device="cuda", pad=False, **options).device_bytes,
-        peak(counters, **options),
-    )
+    planned, measured = plan_memory(SCAN, GRID, **SETTINGS, **options).device_bytes, peak(counters, **options)
     assert measured <= planned <= 1.15 * measured
 
 

@@ -25,7 +25,8 @@ _LEAST_RANGE_WORK = 400_000  # in rough nanoseconds; a range costs a few calls, 
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compiles on first use, and caches the machine code on disk where there is a place for it."""
-    compiled = numba.njit(**_OPTIONS | {"no_cfunc_wrapper": True})(function)
+    options: dict[str, Any] = _OPTIONS | {"no_cfunc_wrapper": True}
+    compiled: Any = numba.njit(**options)(function)
     with suppress(RuntimeError):  # no writable cache folder
         compiled._cache = CodeCache(function)
     return compiled

@@ -89,7 +89,8 @@ class Patches:
                     used = np.isfinite(values) & (True if unused is None else ~unused)
                     total, beam = np.einsum("vk->v", np.where(used, values, 0)), beam * used
                 sums[0, index, *place], sums[1, index, *place] = total, np.einsum("vk->v", beam)
-        self.at_ends = (np.arange(len(chosen))[:, None] * len(starts) + [0, len(starts) - 1]).ravel()  # of each row
+        firsts = np.arange(len(chosen)) * len(starts)
+        self.at_ends: np.ndarray = np.column_stack([firsts, firsts + len(starts) - 1]).ravel()  # of each row
         totals, self.blank = sums[:, : len(chosen)].reshape(2, -1, 2, views).transpose(0, 3, 1, 2)
         self.passed = totals / np.where(self.blank > 0, self.blank, np.nan)  # (view, place, half)
 
