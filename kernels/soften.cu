@@ -34,7 +34,8 @@ extern "C" __global__ void blur_columns(float* __restrict__ logs, long long coun
 
 extern "C" __global__ void blur_rows(const float* __restrict__ logs, long long count, int rows, int columns, RayData data,
                                      const float* __restrict__ weights, int radius, float floor, float doubt_slope,
-                                     float most_doubt, int* __restrict__ packed) {
+                                     float most_doubt, float wall_weight, float wall_slope, float hidden,
+                                     int* __restrict__ packed) {
     const Pixel at(data, rows, columns);
     if (at.index >= count) return;
     const float own = logs[at.index];
@@ -42,7 +43,11 @@ extern "C" __global__ void blur_rows(const float* __restrict__ logs, long long c
         const long long jump = (long long)k * columns;
         return (unsigned)(at.row + k) < rows && at.blank[jump] > 0 ? logs[at.index + jump] - own : 0.0f;
     };
-    const int doubt = rintf(fminf(fmaxf(fabsf(step(1)), fabsf(step(-1))) * doubt_slope, most_doubt) * DOUBTS);
-    const float counts = *at.blank * fmaxf(expf(data.temper * blurred(own, weights, radius, step)) - floor, 0.0f);
+    const float up = step(1), down = step(-1), largest = fmaxf(fabsf(up), fabsf(down));
+    const int doubt = rintf(fminf(largest * doubt_slope, most_doubt) * DOUBTS);
+    const float at_walls = up * fminf(fabsf(up) * wall_slope, 1.0f) + down * fminf(fabsf(down) * wall_slope, 1.0f);
+    const float softened = blurred(own, weights, radius, step) + wall_weight * at_walls -
+                           hidden * largest * largest / (24 + 2 * largest);
+    const float counts = *at.blank * fmaxf(expf(data.temper * softened) - floor, 0.0f);
     packed[at.index] = *at.blank > 0 ? (__float_as_int(counts) + DOUBT_BITS / 2) & ~DOUBT_BITS | doubt : 0;
 }

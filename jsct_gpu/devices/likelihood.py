@@ -41,6 +41,9 @@ class Softening(NamedTuple):
     floor: float  # added to transmissions, so that starved rays are averaged as counts and others as logarithms
     doubt_slope: float  # for a unit step of the line integral to a neighbouring row
     most_doubt: float
+    wall_weight: float  # the next row's further weight, where the line integral steps by `1 / wall_slope` or more
+    wall_slope: float
+    hidden: float  # averaging intensity over a pixel hides about s^2 / (24 + 2 s) of a step s; this share is restored
 
 
 class RampFilter(NamedTuple):

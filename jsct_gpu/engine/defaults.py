@@ -23,7 +23,7 @@ _DELTA = 0.1  # of the typical attenuation, over one step of the detector's reso
 _AMPLE_VIEWS = 256  # of a voxel; fewer leave streaks, which take more to remove than their noise does
 ENERGY_KEV, MATERIALS = 70.0, ("water", "aluminium", "iron")
 _METAL = 12.0  # times the typical attenuation: beyond aluminium in a bag
-_NOISE_DELTA = 0.11  # with a model error: of the noise that rays with the typical error would leave in a voxel
+_NOISE_DELTA = 0.09  # with a model error: of the noise that rays with the typical error would leave in a voxel
 
 
 def with_model_error(options: Options) -> Options:

@@ -19,8 +19,10 @@ _ERROR = 1.7  # of a ray's line integral, in that of one typical voxel
 _LEAST_ERROR = 0.014  # of a typical line integral; finer voxels cure neither uneven gains nor a hardening beam
 _DOUBT_SLOPE, _MOST_DOUBT = 0.12, 2.2  # the further error where rows differ: of their step, and in units of the first
 _NOISE_SHARE = 0.75  # of a typical ray's noise. No ray is trusted more: bright ones would drown out the rest
-_FLOOR_PHOTONS = 1
-_BLUR = 1.2  # of the variance that interpolating between voxels adds
+_FLOOR_PHOTONS = 0.5
+_ROW_BLUR, _COLUMN_BLUR = 1.44, 0.85  # of the variance that interpolating between voxels adds
+_WALL_WEIGHT, _WALL_STEP = 0.06, 7.0  # rows that differ by this many errors mix that much more, or a wall would ring
+_HIDDEN = 0.45  # less than all, since a simulation may sample each pixel at one point
 _DEEPEST, _TEMPERED = 6.0, 2.5  # typical line integrals: past the first, a scan is tempered to the second
 _MOST_PHOTONS = 1e9  # through air; a scan with no noise is taken to have these
 _SAMPLED_RAYS = 1 << 19
@@ -74,13 +76,17 @@ def choose_ray_model(
     noise = _NOISE_SHARE * _noise(typical, photon, temper)
     if isinstance(error, str):
         error = math.hypot(coarseness(typical, geometry, grid), noise)
-    blur = float(interpolates)
+    blur, slices, in_z = float(interpolates), grid.voxel_size[0] / height, _interpolation_in_z(geometry, grid)
+    mixing = blur * 6 * in_z  # 1 where rays cross from slice to slice, and 0 where each row has its own
     softening = Softening(
-        across_rows=_weights(blur * _blur(grid.voxel_size[0] / height, _interpolation_in_z(geometry, grid)), rows),
-        across_columns=_weights(blur * _blur(edge / width, 1 / 6), columns),
+        across_rows=_weights(blur * _blur(slices, _ROW_BLUR * in_z), rows),
+        across_columns=_weights(blur * _blur(edge / width, _COLUMN_BLUR / 6), columns),
         floor=floor,
         doubt_slope=_DOUBT_SLOPE / error,
         most_doubt=_MOST_DOUBT * math.sqrt(max(1 - (noise / error) ** 2, 0)),
+        wall_weight=_WALL_WEIGHT * mixing * min(slices, 1 / slices) ** 2,
+        wall_slope=1 / (_WALL_STEP * error),
+        hidden=_HIDDEN * mixing * (temper == 1),
     )
     likelihood = Likelihood((temper * error) ** 2 / photon, photon, temper)
     return RayModel(typical, photon, likelihood, softening, error)
@@ -106,7 +112,7 @@ def _noise(typical: Typical, photon: float, temper: float) -> float:
 
 def _blur(voxel: float, interpolation: float) -> float:
     """The variance by which the projection of voxels is blurrier than a pixel's reading, in pixels."""
-    return _BLUR * interpolation * voxel**2 + max(voxel**2 - 1, 0) / 12
+    return interpolation * voxel**2 + max(voxel**2 - 1, 0) / 12
 
 
 def _interpolation_in_z(geometry: Geometry, grid: Grid) -> float:

@@ -92,12 +92,17 @@ def test_softening_spreads_a_shadow_and_doubts_its_rows(device):
     mask[9, 3, 4] = True
     integrals[[5, 9], 3, 3] += 2.0  # in the air beside the object
     counts, variances = softened(jsct.Scan.from_line_integrals(integrals, geometry, mask=mask), GRID, device)
+
+    def column_of(step):
+        """Blurred across rows, more so at a wall, and with some of its partial volume restored."""
+        return step * np.array([0, 0.18, 0.64, 0.18, 0]) + 0.45 * step**2 / (24 + 2 * step) * np.array([0, 1, 1, 1, 0])
+
     spread = np.log(1e5 / counts[5, 1:6, 1:6])
-    np.testing.assert_allclose(spread, 2 * np.outer(*[[0, 0.1, 0.8, 0.1, 0]] * 2), atol=0.02)
+    np.testing.assert_allclose(spread.T, [column_of(2 * share) for share in (0, 0.07, 0.86, 0.07, 0)], atol=0.02)
     assert counts[9, 3, 4] == 0
-    assert np.log(1e5 / counts[9, 3, 3]) == pytest.approx(2 * 0.8 * 0.9, abs=0.02)  # it stands in for that neighbour
+    assert np.log(1e5 / counts[9, 3, 3]) == pytest.approx(column_of(2 * 0.93)[2], abs=0.02)  # it stands in for that ray
     error = np.sqrt(variances.min() * 1e5 / 1e9)  # a scan with no noise is taken to have 1e9 photons
-    doubted = 1 + (0.12 * 2 * 0.8 / error) ** 2
+    doubted = 1 + (0.12 * 2 * 0.86 / error) ** 2
     np.testing.assert_allclose(variances[5, :, 3] / variances.min(), [1, 1, *[doubted] * 3, 1, 1], rtol=0.04)
 
 

@@ -101,11 +101,15 @@ def _soften(block: RayBlock, logs: np.ndarray, softening: Softening) -> None:
     logs += softening.floor
     np.log(logs, out=logs)
     logs = _blurred(logs.swapaxes(1, 2), measured.swapaxes(1, 2), softening.across_columns).swapaxes(1, 2)
-    steps, largest = np.abs(_steps(logs, measured, 1)), np.zeros_like(logs)
-    largest[:, 1:] = steps
-    np.maximum(largest[:, :-1], steps, out=largest[:, :-1])
+    sizes, largest = np.abs(steps := _steps(logs, measured, 1)), np.zeros_like(logs)
+    largest[:, 1:] = sizes
+    np.maximum(largest[:, :-1], sizes, out=largest[:, :-1])
     doubts = np.rint(np.minimum(largest * softening.doubt_slope, softening.most_doubt) * DOUBTS).astype(np.int32)
     logs = _blurred(logs, measured, softening.across_rows)
+    steps *= softening.wall_weight * np.minimum(sizes * softening.wall_slope, 1)
+    logs[:, :-1] += steps
+    logs[:, 1:] -= steps
+    logs -= softening.hidden * largest**2 / (24 + 2 * largest)
     counts = block.blank * np.maximum(np.exp(temper * logs) - softening.floor * (temper == 1), 0)
     block.counts.view(np.int32)[...] = (counts.view(np.int32) + DOUBT_BITS // 2) & ~DOUBT_BITS | doubts
 

@@ -63,7 +63,8 @@ class CudaRayWork(Backend):
         shared = spare_rays, np.int64(size), *map(np.int32, spare_rays.shape[1:]), ray_data(block)
         first = weights, np.int32(across), np.float32(softening.floor)
         launch_over(size, kernel("soften", "blur_columns"), *shared, *first)
-        numbers = softening.floor * (block.likelihood.temper == 1), softening.doubt_slope, softening.most_doubt
+        numbers = [softening.floor * (block.likelihood.temper == 1), softening.doubt_slope, softening.most_doubt]
+        numbers += [softening.wall_weight, softening.wall_slope, softening.hidden]
         second = weights[across:], np.int32(len(softening.across_rows)), *map(np.float32, numbers), block.counts
         launch_over(size, kernel("soften", "blur_rows"), *shared, *second)
 
