@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 from ..devices.backend import Array, TableUse
+from ..model.coverage import views_of_a_voxel
 from ..model.options import Options
 from .optimizer import Optimizer
 from .problem import Problem, add_residuals
@@ -11,6 +12,7 @@ from .steps import GradientStep, JensenStep, stored_backprojections
 from .subsets import visiting_order
 
 _STEADY_PACE = 0.32  # without momentum, the faint streaks inside objects fade long after the edges have settled
+_AMPLE_VIEWS = 128  # of a voxel. With fewer, passes go on changing streaks that the data do not decide
 
 
 class SubsetDescent(Optimizer):
@@ -43,7 +45,8 @@ class SubsetDescent(Optimizer):
 
     @property
     def pace(self) -> float:
-        return min(self._step.pace * self.problem.subset_count, 1.0) * _STEADY_PACE
+        sparseness = max(_AMPLE_VIEWS / views_of_a_voxel(self.problem.system.geometry), 1)
+        return min(self._step.pace * self.problem.subset_count, 1.0) * _STEADY_PACE * sparseness**0.75
 
     def prepare(self) -> None:
         self._step.prepare(self.problem)
