@@ -167,5 +167,6 @@ class Corrections:
             curvature += summed(part)
         rings.fill(0)
         prior = photon / gains.spread**2
-        slope -= median_filter(slope, (5, 1), mode="mirror")  # what rows share is where voxels miss an edge
+        # What rows share is where voxels miss an edge.
+        slope -= curvature * median_filter(slope / (curvature + prior), (5, 1), mode="mirror")
         return gains.plausible(log_gains + (taken_up - slope - prior * (gains.first + log_gains)) / (curvature + prior))

@@ -9,9 +9,7 @@ from ..algorithms.corrections import Corrections
 from ..algorithms.problem import Problem
 from ..algorithms.subsets import split_views
 from ..devices.discovery import open_backend
-from ..devices.rays import Measurements
 from ..model.options import Kept
-from ..physics.gains import Gains
 from ..physics.hardening import beam_of
 from ..projectors.base import System
 from ..projectors.choice import open_system
@@ -28,7 +26,7 @@ class Job:
         self.task, geometry, options = task, task.scan.geometry, task.options
         count = defaults.subset_count(options, geometry) if options.subsets is None else options.subsets
         self.subsets = split_views(geometry, count) if options.recipe.uses_subsets else [np.arange(geometry.views)]
-        self.data = Measurements.of(task.scan, task.extent.left_out)
+        self.data = task.data(task.extent.left_out)
         backend = open_backend(options.device, task.extent.grid, preferred_index=task.cuda_index, announce=announce)
         self.system: System = open_system(
             options.projector, geometry, backend, algorithm=options.algorithm, announce=announce
@@ -44,11 +42,9 @@ class Job:
     def load(self) -> Corrections:
         """Puts the data on the device."""
         task, data, model = self.task, self.data, self.task.ray_model
-        if gains := Gains.of(data, model.photon) if task.options.rings else None:
-            data = data._replace(blank=data.blank * np.exp(gains.first, dtype=np.float32))
         problem = Problem(self.system, data, self.plan.layout, task.prior, model, self._with_table)
         beam = beam_of(task.scan.spectrum, task.basis, data.counts.shape[2], model.photon) if data.corrected else None
-        return Corrections(problem, beam, task.ramps, task.options.metal_above, gains)
+        return Corrections(problem, beam, task.ramps, task.options.metal_above, task.gains)
 
     def start(self) -> Run:
         """Allocates, and does the paper's precomputation."""

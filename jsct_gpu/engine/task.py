@@ -15,8 +15,9 @@ from ..model.grid import Grid
 from ..model.options import Options, resumed
 from ..model.penalty import Penalty
 from ..model.scan import Scan
+from ..physics.gains import Gains, with_gains
 from ..physics.hardening import Basis, Ramp
-from ..physics.model_error import RayModel
+from ..physics.model_error import RayModel, photon_in
 from . import defaults
 from .extent import Extent, air_to_trim, find_extent, find_gaps, padded_extent
 
@@ -34,6 +35,10 @@ class Task:
     cuda_index: int | None  # the GPU that holds the caller's arrays
     ramps: tuple[Ramp, ...] = ()  # that give the volume's heavy part
     carried: tuple[np.ndarray, Grid] | None = None  # what an earlier slab found, to start from
+    gains: Gains | None = None
+
+    def data(self, also_left_out: np.ndarray | None = None) -> Measurements:
+        return with_gains(Measurements.of(self.scan, also_left_out), self.gains)
 
     @property
     def most_passes(self) -> int:
@@ -61,7 +66,7 @@ def define(
     task = on_plain_grid(scan, grid, arguments, recorded := recorded or {})
     if not isinstance(task.options.projector, str):
         return task
-    geometry, data, extent, pad = scan.geometry, Measurements.of(scan), task.extent, task.options.pad
+    geometry, data, extent, pad = scan.geometry, task.data(), task.extent, task.options.pad
     check_sources_outside(geometry, extent.wanted)
     for gap in find_gaps(data, geometry) if announce else ():
         warn(gap)
@@ -83,7 +88,9 @@ def on_plain_grid(scan: Scan, grid: Grid | None, arguments: Mapping[str, Any], r
         wanted = Grid(*recorded["grid"]) if recorded else default_grid(geometry)
     open_ended, options = options.passes is None, defaults.with_start_and_end(options)
     initial = _checked_initial(options.initial, wanted)
-    model = defaults.ray_model(options, Measurements.of(scan), geometry, wanted)
+    data = Measurements.of(scan)
+    gains = Gains.of(data, photon_in(data)) if options.rings else None  # first, or they would pass for noise
+    model = defaults.ray_model(options, with_gains(data, gains), geometry, wanted)
     prior = defaults.choose_prior(options, model, geometry, wanted)
     if options.solver == "closed-form" and prior.strength > 0:
         raise InputError("solver is 'closed-form', which holds only with no penalty. Give a strength of 0")
@@ -92,7 +99,7 @@ def on_plain_grid(scan: Scan, grid: Grid | None, arguments: Mapping[str, Any], r
         defaults.with_beam(options, scan, model), penalty=Penalty(**vars(prior)), initial=initial, pad=pad
     )
     index = checks.cuda_index(asked.initial) if scan._cuda_index is None else scan._cuda_index
-    task = Task(scan, options, open_ended, model, prior, Extent(wanted), index)
+    task = Task(scan, options, open_ended, model, prior, Extent(wanted), index, gains=gains)
     return replace(task, ramps=tuple(task.basis.ramps(scan.spectrum))) if task.basis and scan.spectrum else task
 
 
@@ -100,7 +107,7 @@ def trimmed(task: Task, trim: Any = None) -> Task:
     """Without the air that the shadows show, or that `trim` names."""
     if not task.options.skip_air:
         return task
-    trim = trim or air_to_trim(Measurements.of(task.scan), task.scan.geometry, task.extent, task.ray_model.photon)
+    trim = trim or air_to_trim(task.data(), task.scan.geometry, task.extent, task.ray_model.photon)
     return replace(task, extent=replace(task.extent, trim=tuple((before, after) for before, after in trim)))
 
 

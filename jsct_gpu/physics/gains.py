@@ -77,6 +77,10 @@ class Gains(NamedTuple):
                     _running_means(values, passable, keep)
 
 
+def with_gains(data: Measurements, gains: Gains | None) -> Measurements:
+    return data if gains is None else data._replace(blank=data.blank * np.exp(gains.first, dtype=np.float32))
+
+
 def _running_means(values: np.ndarray, passable: np.ndarray, keep: np.float32) -> None:
     """Along the first axis, in place. Each begins anew behind a value that is not passable."""
     weight = np.ones(values.shape[1:], np.float32)
