@@ -169,4 +169,5 @@ class Corrections:
         prior = photon / gains.spread**2
         # What rows share is where voxels miss an edge.
         slope -= curvature * median_filter(slope / (curvature + prior), (5, 1), mode="mirror")
-        return gains.plausible(log_gains + (taken_up - slope - prior * (gains.first + log_gains)) / (curvature + prior))
+        step = (taken_up - slope - prior * (gains.first + log_gains)) / (curvature + prior)
+        return gains.plausible(log_gains + step * (curvature > prior))  # a row that is left out keeps its estimate

@@ -52,9 +52,8 @@ class Gains(NamedTuple):
         total = self.first + further
         shadow = np.where(self.known, further, total) / self.spread
         errors = (total - self.spread * _smooth_part(shadow, self.seen + _SURER * self.known, stiffness)) * self.seen
-        if (
-            rows := min(len(errors), _ROWS_ALIKE)
-        ) > 2:  # an object's shadow is alike in rows that are near; gains are not
+        rows = min(len(errors), _ROWS_ALIKE)
+        if rows > 2:  # an object's shadow is alike in rows that are near; gains are not
             shared = uniform_filter1d(errors, rows, axis=0)
             power = uniform_filter1d(shared**2, 3, axis=1)
             errors -= shared * (1 - np.minimum(_CHANCE * self.spread**2 / rows / np.maximum(power, 1e-30), 1))

@@ -7,6 +7,13 @@ from tests.scanners import distance, helix
 
 PARALLEL = jsct.Geometry.parallel(angles_deg=np.arange(90) * 2.0, detector_shape=(1, 96), pixel_size=0.5)
 HELIX = helix(views=300, views_per_turn=100, feed_per_turn=3.0, detector_shape=(6, 64), pixel_size=1.2)
+CONE = jsct.Geometry.circular(
+    angles_deg=np.arange(120) * 3.0,
+    source_to_axis=200,
+    source_to_detector=300,
+    detector_shape=(10, 100),
+    pixel_size=0.9,
+)
 BODY = [Cylinder((0, 3, -1), (99, 26, 38), 0.02), Box((0, -2, 8), (99, 8, 6), 0.04)]
 
 
@@ -17,7 +24,12 @@ def reconstructed(shapes, geometry, grid, spread, rings):
 
 
 @pytest.mark.parametrize(
-    ("geometry", "grid"), [(PARALLEL, jsct.Grid((1, 90, 90), 0.5)), (HELIX, jsct.Grid((6, 60, 60), 0.7))]
+    ("geometry", "grid"),
+    [
+        (PARALLEL, jsct.Grid((1, 90, 90), 0.5)),
+        (HELIX, jsct.Grid((6, 60, 60), 0.7)),
+        (CONE, jsct.Grid((6, 80, 80), 0.6)),  # its outer rows are mostly left out
+    ],
 )
 def test_most_of_what_gains_add_goes_and_a_clean_scan_stays(geometry, grid):
     clean, still_clean, ringed, mended = (
