@@ -78,9 +78,10 @@ def read_table(path: Path, *, columns: int | None = None) -> Table:
         units.update(match[2] for match in matches if match[2])
         if not np.isfinite(rows[-1]).all():
             raise InputError(f"{shown}, line {number} has a number that is too large: {quoted(line)}")
-    return Table(
-        np.array(rows), _titles(header, delimiter, len(rows[0])), " ".join([*header, *sorted(units)]), passed_over
-    )
+    titles = _titles(header, delimiter, len(rows[0]))
+    if any(map(_CELL.fullmatch, titles)) and all(re.search(r"\d", title) for title in titles):
+        raise InputError(f"{shown}: {quoted(header[-1])} is neither titles nor numbers. Correct the line, or remove it")
+    return Table(np.array(rows), titles, " ".join([*header, *sorted(units)]), passed_over)
 
 
 def read_columns(path: Path, title: re.Pattern[str]) -> list[tuple[str, np.ndarray]]:

@@ -1,13 +1,14 @@
 """Spectra in files: a table of energies and weights, or the group `spectrum` of an HDF5 file."""
 
 import re
+from contextlib import suppress
 from pathlib import Path
 
 import h5py
 import numpy as np
 
 from ..files import hdf5
-from ..files.tables import read_table
+from ..files.tables import Table, read_table
 from ..files.text import printable, reading
 from ..model.beam.spectrum import Spectrum
 from ..model.errors import InputError
@@ -33,8 +34,7 @@ def read_spectrum(path: Path) -> Spectrum:
     if path.suffix.lower() == ".npy":
         values, titles = read_npy(path), []
     else:
-        if (table := read_table(path)).values.shape[1] < 2:
-            table = read_table(path, columns=2)
+        table = _table(path)
         values, titles = table.values, table.titles
     if values.ndim != 2 or values.shape[1] < 2:
         raise InputError(f"{shown} has shape {values.shape}; expected a line for each energy: keV, and then its weight")
@@ -52,6 +52,14 @@ def read_spectrum(path: Path) -> Spectrum:
             "order, in the first column"
         )
     return _spectrum(shown, energies, weights[0] if len(weights) == 1 else weights)
+
+
+def _table(path: Path) -> Table:
+    """Two columns are assumed only if that is needed, to settle a comma or to pass over a column of remarks."""
+    with suppress(InputError):
+        if (table := read_table(path)).values.shape[1] > 1:
+            return table
+    return read_table(path, columns=2)
 
 
 def _spectrum(shown: str, energies: np.ndarray, weights: np.ndarray) -> Spectrum:

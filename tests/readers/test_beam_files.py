@@ -47,7 +47,12 @@ def test_flags_override_the_descriptions_tube(tmp_path):
 
 @pytest.mark.parametrize(
     "text",
-    ["40 1\n60 2\n80 1\n", "keV;weight\r\n40,0;0,25\r\n60,0;0,5\r\n80,0;0,25", "weight,Energy (keV)\n1,80\n2,60\n1,40"],
+    [
+        "40 1\n60 2\n80 1\n",
+        "keV;weight\r\n40,0;0,25\r\n60,0;0,5\r\n80,0;0,25",
+        "weight,Energy (keV)\n1,80\n2,60\n1,40",
+        "keV,weight,note\n40,1,checked\n60,2,checked\n80,1,checked",
+    ],
 )
 def test_a_table_is_read_however_it_is_written(tmp_path, text):
     (table := tmp_path / "spectrum.csv").write_text(text)
@@ -58,7 +63,12 @@ def test_a_table_is_read_however_it_is_written(tmp_path, text):
 
 @pytest.mark.parametrize(
     ("text", "words"),
-    [("40000 1\n60000 1", "eV"), ("40 1 1\n60 1 1", "for 2 columns"), ("40 1\n60 2\n50 1\n70 1", "in order")],
+    [
+        ("40000 1\n60000 1", "eV"),
+        ("40 1 1\n60 1 1", "for 2 columns"),
+        ("40 1\n60 2\n50 1\n70 1", "in order"),
+        ("keV,weight\nabout 40,1\n60,2\n80,1", "about 40"),
+    ],
 )
 def test_a_wrong_table_is_named(tmp_path, text, words):
     (table := tmp_path / "spectrum.txt").write_text(text)
