@@ -14,7 +14,7 @@ from .vendor import Vendor, beside, files_in, orbit
 
 _STEEPEST_TILT = 1.0  # degrees
 _MILLIMETRES_IN = {"mm": 1.0, "um": 1e-3, "µm": 1e-3, "μm": 1e-3, "cm": 10.0, "m": 1e3}
-_LISTED = re.compile(r"\s*(\d{1,9})(?::\s*|\s+)([-+]?\d{1,9}(?:[.,]\d*)?(?:[eE][-+]?\d)?)(\s.*)?", re.ASCII)
+_LISTED = re.compile(r"\s*(\d{1,9})(?:[:;]\s*|\s+)([-+]?\d{1,9}(?:[.,]\d*)?(?:[eE][-+]?\d)?)([\s;].*)?", re.ASCII)
 
 
 def read_nikon(path: Path) -> Vendor:
@@ -78,10 +78,10 @@ def _listed(path: Path) -> np.ndarray:
     """The lines that begin with 1, 2, 3 and so on, below any header."""
     angles: list[float] = []
     lines = [(number, line) for number, line in enumerate(read_text(path, MOST_BYTES).split("\n"), 1) if line.strip()]
-    titles = [place for place, (_, line) in enumerate(lines[:8]) if re.search(r"[A-Za-z]{4}", line)]
-    first = 0
+    titles = [place for place, (_, line) in enumerate(lines[:8]) if re.match(r"\D*[A-Za-z]{4}", line)]
+    first = 1
     for number, line in lines[max(titles, default=-1) + 1 :]:
-        match = _LISTED.fullmatch(line)
+        match = _LISTED.fullmatch(line.replace('"', ""))
         first = first if angles or not match else min(int(match[1]), 1)
         if not match or int(match[1]) != first + len(angles):
             raise InputError(
