@@ -1,6 +1,7 @@
 """The GPU path: its work as an emulated device counts it, and its time where the GPU is real."""
 
 import re
+import time
 from importlib import import_module
 from itertools import product
 
@@ -9,7 +10,10 @@ from reporting import EMULATED, table
 
 import jsct_gpu as jsct
 from jsct_gpu.devices.cuda import kernels
+from jsct_gpu.engine.job import Job
 from jsct_gpu.engine.reconstruction import plan_memory
+from jsct_gpu.engine.task import define
+from jsct_gpu.model.geometry import select_views
 from jsct_gpu.simulate import preset_geometry, preset_grid, simulate_bag
 
 COLUMNS = {
@@ -136,3 +140,31 @@ def paper_plan():
     }
     rows = [[name, *(f"{size / 1e9:.2f}" for size in sizes)] for name, sizes in numbers.items()]
     return numbers, table(["Planned GB, by subsets", *counts], rows)
+
+
+def host_seconds(bag):
+    """Of each stage that needs no kernel, in the order of a default run."""
+    geometry, clock = select_views(bag.scan.geometry, slice(None)), [time.process_time()]  # new, so nothing is cached
+    scan = jsct.Scan(bag.scan.counts, bag.scan.blank, geometry)
+    clock.append(time.process_time())
+    task = define(scan, bag.grid, {"algorithm": "vr-js", "device": "cuda"})
+    clock.append(time.process_time())
+    job = Job(task)
+    job.system.projectors(job.plan.layout.blocks)
+    clock.append(time.process_time())
+    for views in job.plan.layout.blocks:
+        job.data.read(views)
+    clock.append(time.process_time())
+    task.extent.warn_of_rims(task.extent.on_wanted_grid(np.ones(task.extent.grid.shape, np.float32)))
+    clock.append(time.process_time())
+    np.multiply(scan.counts, 2)
+    return np.diff([*clock, time.process_time()])
+
+
+def host():
+    bag, stages = simulate_bag("paper"), ["Copying and checking the scan", "Choosing the defaults, padding and air"]
+    stages += ["Planning, and the geometry's tables", "Gathering the subsets' counts", "Returning the volume"]
+    *seconds, sweep = np.min([host_seconds(bag) for _ in range(4)], axis=0).tolist()
+    numbers = dict(zip(stages, seconds, strict=True)) | {"In all": sum(seconds)}
+    rows = [[name, f"{value:.2f}", f"{value / sweep:.1f}"] for name, value in numbers.items()]
+    return numbers | {"A sweep": sweep}, table(["The host's work", "Processor seconds", "In sweeps"], rows)

@@ -40,6 +40,7 @@ PARTS = {
     "registers": (gpu_costs.registers, without_nvrtc),
     "counts": (gpu_costs.passes, cuda_problem),
     "plan": (gpu_costs.paper_plan, cuda_problem),
+    "host": (gpu_costs.host, cuda_problem),
     "least_pairs": (gpu_estimates.pairs, gpu_estimates.without_profile),
     "least_passes": (gpu_estimates.passes, gpu_estimates.without_profile),
     "least_run": (gpu_estimates.whole_run, gpu_estimates.without_profile),
