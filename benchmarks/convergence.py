@@ -12,6 +12,7 @@ import platform
 import time
 import tracemalloc
 import warnings
+from dataclasses import replace
 from itertools import pairwise
 from pathlib import Path
 
@@ -24,6 +25,13 @@ from jsct_gpu.engine.reconstruction import plan_memory
 from jsct_gpu.simulate import simulate_bag
 from jsct_gpu.simulate.presets import PRESETS
 
+# `medium` at half its resolution: the experiment takes some 2,000 passes.
+PRESETS["small"] = replace(
+    PRESETS["medium"],
+    grid=jsct.Grid((32, 60, 100), 10.0),
+    detector_shape=(4, 150),
+    pixel_size=(16.4, 15.2),
+)
 BAGS = {"rotating": {"scanner": "helical", "seed": 1}, "stationary": {"scanner": "stationary", "seed": 2}}
 SUBSETS = (8, 64)
 SWEEP = (8, 16, 32, 64, 128)
@@ -149,7 +157,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("-o", "--output", type=Path, metavar="DIR")
     parser.add_argument(
-        "--preset", default="tiny", choices=PRESETS, metavar="NAME", help="the bags' size (default: tiny)"
+        "--preset", default="small", choices=PRESETS, metavar="NAME", help="the bags' size (default: small)"
     )
     parser.add_argument("--views-per-turn", type=int, default=512, help="default: 512")
     parser.add_argument(

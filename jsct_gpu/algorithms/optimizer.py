@@ -24,10 +24,9 @@ class Optimizer(ABC):
     def chosen(self) -> dict[str, float]:
         """What it worked out for itself, for the result's settings."""
 
-    @property
     @abstractmethod
-    def pace(self) -> float:
-        """How far a pass gets, where 1 is about that of 48 plain steps. A slow pass changes little for no merit."""
+    def pace(self, passes: int) -> float:
+        """How far the last of `passes` got; 1 is about 48 plain steps. A slow pass changes little for no merit."""
 
     def prepare(self) -> None:  # noqa: B027 (some need nothing)
         """The precomputation that takes the counts. Called once, before any `run_pass`."""

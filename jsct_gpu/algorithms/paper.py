@@ -12,6 +12,7 @@ from .steps import GradientStep, JensenStep, stored_backprojections
 from .subsets import visiting_order
 
 _STEADY_PACE = 0.32  # without momentum, the faint streaks inside objects fade long after the edges have settled
+_FADING = 18  # passes at full speed; after those the streaks are gone, and what still changes does not show
 _AMPLE_VIEWS = 128  # of a voxel. With fewer, passes go on changing streaks that the data do not decide
 
 
@@ -43,10 +44,10 @@ class SubsetDescent(Optimizer):
     def chosen(self) -> dict[str, float]:
         return self._step.chosen
 
-    @property
-    def pace(self) -> float:
+    def pace(self, passes: int) -> float:
+        speed = min(self._step.pace * self.problem.subset_count, 1.0)
         sparseness = max(_AMPLE_VIEWS / views_of_a_voxel(self.problem.system.geometry), 1)
-        return min(self._step.pace * self.problem.subset_count, 1.0) * _STEADY_PACE * sparseness**0.75
+        return speed * min(_STEADY_PACE * max(speed * passes / _FADING, 1) ** 4, 1) * sparseness**0.75
 
     def prepare(self) -> None:
         self._step.prepare(self.problem)
@@ -72,8 +73,7 @@ class AcceleratedDescent(SubsetDescent):
         self.ahead, self.t = self.backend.new_volume(), 1.0
         self.saved_volumes = ("x", "ahead")
 
-    @property
-    def pace(self) -> float:
+    def pace(self, passes: int) -> float:
         return self._step.pace * self.t / 2
 
     def saved_values(self) -> dict[str, Any]:

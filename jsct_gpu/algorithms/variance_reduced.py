@@ -199,8 +199,7 @@ class VarianceReduced(Optimizer):
     def chosen(self) -> dict[str, float]:
         return {"momentum": self._guard.momentum, "retreats": self._guard.retreats}
 
-    @property
-    def pace(self) -> float:
+    def pace(self, passes: int) -> float:
         return self.problem.subset_count * self._guard.step / (1 - self._guard.momentum) / 48
 
     def saved_values(self) -> dict[str, Any]:

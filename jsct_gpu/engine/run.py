@@ -147,7 +147,8 @@ class Run:
     @property
     def unrest(self) -> float | None:
         """1 or less once the image has stopped changing to the eye."""
-        return None if self.corrections.unfinished else monitor.unrest(self._visible_changes, self.optimizer.pace)
+        pace = self.optimizer.pace(len(self._visible_changes))
+        return None if self.corrections.unfinished else monitor.unrest(self._visible_changes, pace)
 
     @property
     def blew_up(self) -> bool:
