@@ -172,8 +172,12 @@ def test_rtks_own_projector_and_writers_agree_with_ours(tmp_path):
     for image, spacing, origin in ((volume, [0.5] * 3, [-19.75] * 3), (rays, [2.0, 2.5, 1.0], [-35.0, -40.0, 0.0])):
         image.SetSpacing(spacing)
         image.SetOrigin(origin)
-    theirs = itk.RTK.joseph_forward_projection_image_filter(rays, volume, geometry=orbit)
-    itk.imwrite(theirs, str(tmp_path / "rays.mha"), compression=True)
+    theirs = itk.RTK.JosephForwardProjectionImageFilter[type(rays), type(volume)].New()
+    theirs.SetInput(0, rays)
+    theirs.SetInput(1, volume)
+    theirs.SetGeometry(orbit)
+    theirs.Update()
+    itk.imwrite(theirs.GetOutput(), str(tmp_path / "rays.mha"), compression=True)
     scan = jsct.load_scan(tmp_path, find_bad_rays=False)
     ours = jsct.projector(scan.geometry, grid).forward(rasterize(SHAPES, grid))
     assert distance(ours, np.log(scan.blank / scan.counts)) < 0.01
