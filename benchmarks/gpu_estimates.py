@@ -222,7 +222,7 @@ def parts_of_a_run(passes, voltages=()):
     # The ramp filter's work grows with a row's length, so the start is taken with the real detector.
     turn = select_views(geometry, geometry.views // 2 + np.arange(-subsets, subsets, 2) * (256 // subsets))
     thin = jsct.Grid((subsets // 2, 60, 100), (2.5, 10.0, 10.0))
-    shadow = np.broadcast_to(1e5 * np.exp(-np.hanning(turn.shape[2]) ** 4), turn.shape)
+    shadow = np.broadcast_to(1e5 * np.exp(-(np.hanning(turn.shape[2]) ** 4)), turn.shape)
     start = profiles_of_passes(jsct.Scan(shadow, 1e5, turn), thin, passes=1, **options)[:1]
     start *= max(len(voltages), 1)
 

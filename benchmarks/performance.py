@@ -3,7 +3,7 @@
     python benchmarks/performance.py
 
 runs each part that this machine can, and rewrites its table in docs/performance.md and its numbers in
-docs/performance.json. With -o DIR, both go there instead.
+docs/figures/performance.json. With -o DIR, both go there instead.
 """
 
 import argparse
@@ -53,7 +53,7 @@ def main():
     parser.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS))
     parser.add_argument("--passes", type=int, help="of least_run; by default, as many as the medium bag takes")
     args = parser.parse_args()
-    path, sections = (args.output or DOCS) / "performance.json", {}
+    path, sections = (args.output or DOCS / "figures") / "performance.json", {}
     for name in args.only:
         measure, obstacle = PARTS[name]
         if reason := obstacle and obstacle():

@@ -117,7 +117,7 @@ def cpu_speed(args):
 
 
 def gpu_speed(args):
-    *_, (_, least) = json.loads((DOCS / "performance.json").read_text())["least_run"].items()
+    *_, (_, least) = json.loads((DOCS / "figures" / "performance.json").read_text())["least_run"].items()
     bag, grid, options = simulate_bag("demo", **REALISTIC), preset_grid("paper"), {"device": "cpu", **FAST}
     with counted_work() as once:
         jsct.reconstruct(bag.scan, bag.grid, **options)

@@ -2,6 +2,7 @@
 
 import csv
 import math
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
@@ -16,6 +17,7 @@ from ..model.grid import Grid
 from ..model.result import PassRecord, Result
 from ..model.scan import Scan
 from .reconstruction import reconstruct
+from .verdict import POOR_FIT_WORDS
 
 _REFERENCE = "vr-js"
 
@@ -139,7 +141,9 @@ def compare(
     def curve(name: str, count: int | None) -> Curve:
         try:
             label = f"{name}, {count} subsets" if count else name
-            result = run(label, algorithm=name, subsets=count, passes=passes, initial=initial)
+            with warnings.catch_warnings():  # a slow run fits poorly; only the optimum's fit says anything of the scan
+                warnings.filterwarnings("ignore", POOR_FIT_WORDS)
+                result = run(label, algorithm=name, subsets=count, passes=passes, initial=initial)
         except DivergenceError as error:
             warn(str(error))
             result = error.result

@@ -13,6 +13,7 @@ from .run import Run
 
 _PASSES_TO_RECOVER, _PASSES_TO_SETTLE = 8, 20
 _POOR_FIT, _ODD = 1.2, 4.0  # a misfit; and the most that a view's or a column's may be, over its neighbours'
+POOR_FIT_WORDS = "the volume explains the data poorly"
 _ENOUGH_VIEWS = 128  # of a voxel; against fewer, the penalty pulls a sound volume further from the data
 _SETTLED = 0.02  # a pass's change over the volume's RMS, above which a poor fit may only be unfinished
 _STABLE_CYCLE = 8  # subsets
@@ -55,9 +56,11 @@ def judge_fit(job: Job, run: Run, status: str) -> dict[str, Any]:
         causes.append(
             "check the position of the axis (--center), the order of the axes (--axes), the angles and their sense, "
             "the blank, and that the grid holds the object and the penalty is not too strong"
+            + ". Or the run has had too few passes"
+            * (status != "converged")
         )
     if causes:
-        fit["warning"] = f"the volume explains the data poorly (misfit {misfits.whole:.2g}); {'; '.join(causes)}"
+        fit["warning"] = f"{POOR_FIT_WORDS} (misfit {misfits.whole:.2g}); {'; '.join(causes)}"
     return fit
 
 

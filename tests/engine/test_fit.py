@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 import jsct_gpu as jsct
+from jsct_gpu.engine.comparison import compare
 from jsct_gpu.model.detector import slid
 from tests.cli.running import jsct as command
 from tests.scanners import exact_scan, phantom
@@ -40,6 +41,14 @@ def test_sound_scans_are_quiet(tiny_bag):
 def test_a_poor_fit_is_told_with_its_likely_cause(changes, words):
     with pytest.warns(jsct.JsctWarning, match=f"explains the data poorly.*{words}"):
         run(**changes)
+
+
+def test_a_slow_run_is_told_that_it_may_be_unfinished_but_not_within_a_comparison(tiny_bag, recwarn):
+    slow = {"passes": 60, "model_error": 0, "device": "cpu"}
+    compare(tiny_bag.scan, tiny_bag.grid, algorithms=["full-gd"], optimum_passes=60, **slow)
+    assert not any("poorly" in str(each.message) for each in recwarn)
+    with pytest.warns(jsct.JsctWarning, match="poorly.*too few passes"):
+        jsct.reconstruct(tiny_bag.scan, tiny_bag.grid, algorithm="full-gd", **slow)
 
 
 def test_the_fit_is_saved_and_shown(device, tmp_path, capsys):
