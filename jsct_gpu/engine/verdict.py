@@ -12,7 +12,8 @@ from .job import Job
 from .run import Run
 
 _PASSES_TO_RECOVER, _PASSES_TO_SETTLE = 8, 20
-_POOR_FIT, _ODD = 1.2, 4.0  # a misfit; and the most that a view's or a column's may be, over its neighbours'
+_POOR_FIT = 1.5  # a misfit. Sound bags have about 0.5, and up to 1.3 if their walls are far thinner than a voxel
+_ODD, _LEAST_ODD = 4.0, 1.2  # the most that a view's or a column's may be, over its neighbours' and in itself
 POOR_FIT_WORDS = "the volume explains the data poorly"
 _ENOUGH_VIEWS = 128  # of a voxel; against fewer, the penalty pulls a sound volume further from the data
 _SETTLED = 0.02  # a pass's change over the volume's RMS, above which a poor fit may only be unfinished
@@ -51,7 +52,7 @@ def judge_fit(job: Job, run: Run, status: str) -> dict[str, Any]:
         causes.append(f"view {view} fits far worse than its neighbours: check its angle and its beam, or mask it")
     if odd_column and run.changes:
         causes.append(f"column {column} fits far worse than its neighbours: check its flat, mask it, or use --rings")
-    allowance = max(_ENOUGH_VIEWS / views_of_a_voxel(job.task.scan.geometry), 1) ** 0.28
+    allowance = max(_ENOUGH_VIEWS / views_of_a_voxel(job.task.scan.geometry), 1) ** 0.18
     if settled and misfits.whole > _POOR_FIT * allowance and not causes:
         causes.append(
             "check the position of the axis (--center), the order of the axes (--axes), the angles and their sense, "
@@ -66,7 +67,7 @@ def judge_fit(job: Job, run: Run, status: str) -> dict[str, Any]:
 
 def _oddest(misfits: np.ndarray) -> tuple[int, bool]:
     """The one that stands out most from those around it, and whether that is a fault."""
-    limits = np.maximum(_ODD * median_filter(misfits, 11, mode="mirror"), _POOR_FIT)
+    limits = np.maximum(_ODD * median_filter(misfits, 11, mode="mirror"), _LEAST_ODD)
     limits = np.maximum(limits, _ODD / 3 * np.quantile(misfits, 0.9))  # a wall along the rays spoils runs of them
     worst = int(np.argmax(misfits / limits))
     return worst, bool(misfits[worst] > limits[worst])
