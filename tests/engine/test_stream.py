@@ -57,11 +57,9 @@ def test_a_belt_may_pause_and_change_speed():
     steps = np.repeat([1, 0, 0.5, 1.3], [240, 800, 400, 240]) * HEIGHT / 40
     scan = scanned(bag(), moved(scanner(42), np.cumsum(steps) - 144))
     slabs = list(jsct.stream(pieces(scan, range(50, 1680, 50)), GRID, algorithm="vr-js", device="cpu"))
-    steady = jsct.reconstruct(scanned(bag(), scanner()), GRID, algorithm="vr-js", device="cpu").volume
-    truth = rasterize(bag(), GRID)
-    assert distance(assembled(slabs), truth) < 1.2 * distance(steady, truth) and not any(
-        s.settings["lost"] for s in slabs
-    )
+    steady = jsct.stream(pieces(scanned(bag(), scanner()), range(50, 720, 50)), GRID, algorithm="vr-js", device="cpu")
+    paused, even = (distance(assembled(each), rasterize(bag(), GRID)) for each in (slabs, steady))
+    assert paused < 1.15 * even < 0.22 and not any(slab.settings["lost"] for slab in slabs)
 
 
 def test_lost_views_are_reported_and_cost_only_the_slices_that_they_saw():
@@ -80,7 +78,8 @@ def test_a_stream_carries_a_spectrum():
         {"algorithm": "vr-js", "device": "cpu"},
     )
     volume = assembled(jsct.stream(pieces(tiny.scan, [100, 200]), tiny.grid, **options), tiny.grid)
-    assert volume.sum() == pytest.approx(tiny.truth.sum(), rel=0.08)  # a quarter too high without it
+    whole = jsct.reconstruct(tiny.scan, tiny.grid, **options).volume
+    assert volume.sum() == pytest.approx(whole.sum(), rel=0.01)  # 15% more without it
 
 
 @pytest.mark.gpu
