@@ -57,9 +57,9 @@ def judge_fit(job: Job, run: Run, status: str) -> dict[str, Any]:
         causes.append(
             "check the position of the axis (--center), the order of the axes (--axes), the angles and their sense, "
             "the blank, and that the grid holds the object and the penalty is not too strong"
-            + ". Or the run has had too few passes"
-            * (status != "converged")
         )
+        if status != "converged":
+            causes.append("or the run has had too few passes")
     if causes:
         fit["warning"] = f"{POOR_FIT_WORDS} (misfit {misfits.whole:.2g}); {'; '.join(causes)}"
     return fit

@@ -40,7 +40,7 @@ def read_table(path: Path, *, columns: int | None = None) -> Table:
     """Lines of text above the numbers are a header. `columns`, if it is known, settles what a comma means."""
     shown, header = printable(path), []
     lines: list[tuple[int, str]] = []
-    passed_over = ""
+    passed_over, last_header = "", ""
     for number, whole in enumerate(_lines(path), 1):
         line = re.sub(r"^([0-9]+):\s", r"\1 ", _COMMENT.sub("", whole).strip())  # Nikon writes "1: 0.000"
         if lines and line.strip(',;"\t []'):
@@ -49,6 +49,7 @@ def read_table(path: Path, *, columns: int | None = None) -> Table:
             lines = [(number, line)]
         elif not lines and whole.strip(',;"\t []'):
             header.append(whole.strip().lstrip("#%/ "))
+            last_header = line  # empty if it is a comment
             passed_over = f"Line {number}, {quoted(line)}, is taken as a header" * bool(re.search(r"\d", line))
         elif (lines or header) and not whole.strip(',;"\t '):
             passed_over = passed_over or f"Line {number} is empty"
@@ -79,8 +80,10 @@ def read_table(path: Path, *, columns: int | None = None) -> Table:
         if not np.isfinite(rows[-1]).all():
             raise InputError(f"{shown}, line {number} has a number that is too large: {quoted(line)}")
     titles = _titles(header, delimiter, len(rows[0]))
-    if any(map(_CELL.fullmatch, titles)) and all(re.search(r"\d", title) for title in titles):
-        raise InputError(f"{shown}: {quoted(header[-1])} is neither titles nor numbers. Correct the line, or remove it")
+    if last_header and any(map(_CELL.fullmatch, titles)) and all(re.search(r"\d", title) for title in titles):
+        raise InputError(
+            f"{shown}: {quoted(last_header)} is neither titles nor numbers. Correct the line, or remove it"
+        )
     return Table(np.array(rows), titles, " ".join([*header, *sorted(units)]), passed_over)
 
 

@@ -47,6 +47,9 @@ class Gains(NamedTuple):
         gains = cls(first, spread, seen, known)
         return gains._replace(first=first + gains.plausible(means - first, _SUPPLE))
 
+    def of_rows(self, rows: slice) -> "Gains":
+        return Gains(self.first[rows], self.spread, self.seen[rows], self.known[rows])
+
     def plausible(self, further: np.ndarray, stiffness: float = _STIFF) -> np.ndarray:
         """`further` logarithms beyond the first, without what looks like the shadow of an object on the axis."""
         total = self.first + further

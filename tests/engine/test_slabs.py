@@ -37,11 +37,12 @@ def test_a_volume_that_does_not_fit_is_solved_in_slabs_and_resumes(monkeypatch, 
     assert_no_seam(result.volume, expected)
 
 
-def test_a_parallel_beam_is_split_by_its_rows(monkeypatch):
+@pytest.mark.parametrize("rings", [False, True])
+def test_a_parallel_beam_is_split_by_its_rows(monkeypatch, rings):
     geometry = jsct.Geometry.parallel(angles_deg=np.arange(30) * 6.0, detector_shape=(64, 24), pixel_size=(1.0, 4.0))
     scan, options = (
         exact_scan([Ellipsoid((0, 3, -2), (58, 60, 70), 0.02)], geometry),
-        {"algorithm": "vr-js", "passes": 12},
+        {"algorithm": "vr-js", "passes": 12, "rings": rings},
     )
     expected = jsct.reconstruct(scan, device="cpu", **options).volume
     leave_room(monkeypatch, 0.6, scan, None, **options)

@@ -72,6 +72,18 @@ def test_lost_views_are_reported_and_cost_only_the_slices_that_they_saw():
     assert any(slab.settings["lost"] for slab in slabs) and not slabs[-1].settings["lost"]
 
 
+def test_a_stream_finds_the_gains():
+    even = scanned(bag(), scanner())
+    gains = 1 + 0.05 * np.random.default_rng(1).standard_normal(even.geometry.detector_shape)
+    uneven = jsct.Scan(even.counts * gains, 1e5, even.geometry)
+    streams = (
+        jsct.stream(pieces(scan, range(50, 720, 50)), GRID, rings=rings, algorithm="vr-js", device="cpu")
+        for scan, rings in ((even, False), (uneven, False), (uneven, True))
+    )
+    clean, ringed, mended = map(assembled, streams)
+    assert distance(mended, clean) < 0.2 * distance(ringed, clean)
+
+
 def test_a_stream_carries_a_spectrum():
     tiny, options = (
         simulate_bag("tiny", spectrum=80, metal=0, view_fraction=0.5),

@@ -49,6 +49,7 @@ def test_flags_override_the_descriptions_tube(tmp_path):
     "text",
     [
         "40 1\n60 2\n80 1\n",
+        "# 20 1\n40 1\n60 2\n80 1\n",
         "keV;weight\r\n40,0;0,25\r\n60,0;0,5\r\n80,0;0,25",
         "weight,Energy (keV)\n1,80\n2,60\n1,40",
         "keV,weight,note\n40,1,checked\n60,2,checked\n80,1,checked",

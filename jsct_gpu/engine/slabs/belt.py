@@ -15,6 +15,7 @@ from ...model.grid import Grid
 from ...model.options import DECLARED, Options, takes_options
 from ...model.result import Result
 from ...model.scan import Scan
+from ...physics.gains import with_gains
 from ...physics.model_error import photon_in
 from ...physics.shadows import find_shadows
 from ..extent import Extent, air_to_trim, find_extent, row_heights
@@ -99,7 +100,8 @@ class _Belt:
 
     def _extent(self, scan: Scan, first: int, stop: int) -> tuple[Extent | None, int]:
         """With the number of leading slices that are air, and are to be given without solving."""
-        data, geometry, kept = Measurements.of(scan), scan.geometry, self._between(first, stop)
+        data = with_gains(Measurements.of(scan), self._task.gains if self._task else None)
+        geometry, kept = scan.geometry, self._between(first, stop)
         photon, skipping = (
             self._task.ray_model.photon if self._task else photon_in(data),
             self._arguments.get("skip_air"),

@@ -91,7 +91,8 @@ class Split:
         if options.subsets is not None:
             changes["subsets"] = min(options.subsets, len(cut.views))
         scan = part_of(task.scan, cut.views, cut.rows)
-        return replace(task, scan=scan, options=replace(options, **changes), extent=extent)
+        gains = task.gains.of_rows(cut.rows) if task.gains else None
+        return replace(task, scan=scan, options=replace(options, **changes), extent=extent, gains=gains)
 
     def gather(self, cuts: list[Cut], solved: Iterable[tuple[Cut, Solved]], volume: np.ndarray) -> Solved:
         """Takes the slabs as they come, and keeps only their accounts."""
