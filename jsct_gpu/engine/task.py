@@ -15,9 +15,9 @@ from ..model.grid import Grid
 from ..model.options import Options, resumed
 from ..model.penalty import Penalty
 from ..model.scan import Scan
-from ..physics.gains import Gains, with_gains
+from ..physics.gains import Gains, find_gains, with_gains
 from ..physics.hardening import Basis, Ramp
-from ..physics.model_error import RayModel, photon_in
+from ..physics.model_error import RayModel
 from . import defaults
 from .extent import Extent, air_to_trim, find_extent, find_gaps, padded_extent
 
@@ -89,7 +89,7 @@ def on_plain_grid(scan: Scan, grid: Grid | None, arguments: Mapping[str, Any], r
     open_ended, options = options.passes is None, defaults.with_start_and_end(options)
     initial = _checked_initial(options.initial, wanted)
     data = Measurements.of(scan)
-    gains = Gains.of(data, photon_in(data)) if options.rings else None  # first, or they would pass for noise
+    gains = find_gains(data) if options.rings else None  # first, or they would pass for noise
     model = defaults.ray_model(options, with_gains(data, gains), geometry, wanted)
     prior = defaults.choose_prior(options, model, geometry, wanted)
     if options.solver == "closed-form" and prior.strength > 0:

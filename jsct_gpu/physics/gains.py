@@ -11,6 +11,7 @@ from ..devices.rays import Measurements
 from ..model.arrays import beside, module_of, on_host, views_at_once
 from ..model.grid import Grid
 from ..model.sampling import evenly
+from .model_error import photon_in
 
 _ROUNDS = 8
 _SUPPLE, _STIFF = 15.0, 1e5  # a mean shadow where it does not bend, and what a volume leaves of it
@@ -43,7 +44,8 @@ class Gains(NamedTuple):
             return None
         air, steady = _brightest_levels(data, photon)
         known = seen & steady & (np.abs(air) < _OUTLIER * spread)
-        first = (air - spread * _smooth_part(air * known / spread, known * 1.0, _STIFF)) * known
+        shaded = (seen & ~known).any(axis=1, keepdims=True)  # beside a lasting shadow, a faint one may pass for air
+        first = (air - spread * shaded * _smooth_part(air * known / spread, known * 1.0, _STIFF)) * known
         gains = cls(first, spread, seen, known)
         return gains._replace(first=first + gains.plausible(means - first, _SUPPLE))
 
@@ -77,6 +79,12 @@ class Gains(NamedTuple):
                 keep = np.float32(np.exp(-np.sqrt(2) * grid.voxel_size[axis] / (width * pixel)))
                 for values, passable in ((lines, open_), (lines[::-1], open_[::-1])):
                     _running_means(values, passable, keep)
+
+
+def find_gains(data: Measurements) -> Gains | None:
+    """Twice, since they first pass for noise, and so let faint shadows pass for air."""
+    rough = Gains.of(data, photon_in(data))
+    return rough and Gains.of(data, photon_in(with_gains(data, rough)))
 
 
 def with_gains(data: Measurements, gains: Gains | None) -> Measurements:
