@@ -160,6 +160,7 @@ def test_a_hundred_runs_leave_no_memory_behind():
         for seed in range(count):
             run(passes=1, subsets=2, seed=seed)
         gc.collect()
+        sys._clear_type_cache()  # Python keeps up to 4,096 names of attributes that were looked up
         return tracemalloc.get_traced_memory()[0]
 
     held_after(1)
