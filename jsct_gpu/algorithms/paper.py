@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 from ..devices.backend import Array, TableUse
-from ..model.coverage import views_of_a_voxel
+from ..model.coverage import sparseness
 from ..model.options import Options
 from .optimizer import Optimizer
 from .problem import Problem, add_residuals
@@ -13,7 +13,6 @@ from .subsets import visiting_order
 
 _STEADY_PACE = 0.32  # without momentum, the faint streaks inside objects fade long after the edges have settled
 _FADING = 18  # passes at full speed; after those the streaks are gone, and what still changes does not show
-_AMPLE_VIEWS = 128  # of a voxel. With fewer, passes go on changing streaks that the data do not decide
 
 
 class SubsetDescent(Optimizer):
@@ -36,6 +35,8 @@ class SubsetDescent(Optimizer):
             self._step = JensenStep(problem, options, self.fresh)
         else:
             self._step = GradientStep(problem, options, [self.x, self._next, self.fresh])
+        # With few views, passes go on changing streaks that the data do not decide.
+        self._allowance = sparseness(problem.system.geometry) ** 0.75
         self.total: Array | None = None
         if options.recipe.memory == "average":
             self.total, self.saved_volumes = self.backend.new_volume(), ("x", "total")
@@ -46,8 +47,7 @@ class SubsetDescent(Optimizer):
 
     def pace(self, passes: int) -> float:
         speed = min(self._step.pace * self.problem.subset_count, 1.0)
-        sparseness = max(_AMPLE_VIEWS / views_of_a_voxel(self.problem.system.geometry), 1)
-        return speed * min(_STEADY_PACE * max(speed * passes / _FADING, 1) ** 4, 1) * sparseness**0.75
+        return speed * min(_STEADY_PACE * max(speed * passes / _FADING, 1) ** 4, 1) * self._allowance
 
     def prepare(self) -> None:
         self._step.prepare(self.problem)

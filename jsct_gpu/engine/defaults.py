@@ -7,7 +7,7 @@ import numpy as np
 
 from ..devices.backend import Prior
 from ..devices.rays import Measurements
-from ..model.coverage import resolution, views_of_a_voxel
+from ..model.coverage import resolution, sparseness, views_of_a_voxel
 from ..model.errors import InputError, warn
 from ..model.geometry import Geometry
 from ..model.grid import Grid
@@ -98,7 +98,7 @@ def choose_prior(options: Options, model: RayModel, geometry: Geometry, grid: Gr
     if model.softening is not None:
         noise = model.error / (column_step * math.sqrt(views))
         neighbors = 3 + min(grid.shape[0], 3)  # a voxel of a thin volume has fewer to hold it
-        contrast = _NOISE_DELTA * noise * max(_AMPLE_VIEWS / views, 1) ** 0.25 * 6 / neighbors
+        contrast = _NOISE_DELTA * noise * sparseness(geometry, _AMPLE_VIEWS) ** 0.25 * 6 / neighbors
     return Prior(
         strength if penalty.strength is None else penalty.strength,
         contrast * edge / column_step if penalty.delta is None else penalty.delta,

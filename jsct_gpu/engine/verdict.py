@@ -7,7 +7,7 @@ import numpy as np
 from scipy.ndimage import median_filter
 
 from ..algorithms.monitor import LEAST_STEPS, recent
-from ..model.coverage import views_of_a_voxel
+from ..model.coverage import sparseness
 from .job import Job
 from .run import Run
 
@@ -15,7 +15,6 @@ _PASSES_TO_RECOVER, _PASSES_TO_SETTLE = 8, 20
 _POOR_FIT = 1.5  # a misfit. Sound bags have about 0.5, and up to 1.3 if their walls are far thinner than a voxel
 _ODD, _LEAST_ODD = 4.0, 1.2  # the most that a view's or a column's may be, over its neighbours' and in itself
 POOR_FIT_WORDS = "the volume explains the data poorly"
-_ENOUGH_VIEWS = 128  # of a voxel; against fewer, the penalty pulls a sound volume further from the data
 _SETTLED = 0.02  # a pass's change over the volume's RMS, above which a poor fit may only be unfinished
 _STABLE_CYCLE = 8  # subsets
 
@@ -52,7 +51,8 @@ def judge_fit(job: Job, run: Run, status: str) -> dict[str, Any]:
         causes.append(f"view {view} fits far worse than its neighbours: check its angle and its beam, or mask it")
     if odd_column and run.changes:
         causes.append(f"column {column} fits far worse than its neighbours: check its flat, mask it, or use --rings")
-    allowance = max(_ENOUGH_VIEWS / views_of_a_voxel(job.task.scan.geometry), 1) ** 0.18
+    # Against few views, the penalty pulls a sound volume further from the data.
+    allowance = sparseness(job.task.scan.geometry) ** 0.18
     if settled and misfits.whole > _POOR_FIT * allowance and not causes:
         causes.append(
             "check the position of the axis (--center), the order of the axes (--axes), the angles and their sense, "
