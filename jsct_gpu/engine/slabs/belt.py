@@ -22,11 +22,12 @@ from ..extent import Extent, air_to_trim, find_extent, row_heights
 from ..job import Job
 from ..solving import result_of, solve
 from ..task import Task, on_plain_grid
-from .cuts import GUARD, crossed_by
+from .cuts import crossed_by
 from .held_views import HeldViews
 
 _LAG, _SHORTEST = 3.97, 1.0  # detector heights: the most that a slice is behind the source, and the least in a slab
-_BEHIND = GUARD + 1  # slices whose rays are taken again, or the finished ones would drift and pull their neighbour
+_AHEAD = 1  # slices past a slab whose rays it waits for; each more would shorten all slabs
+_BEHIND = 2  # slices whose rays are taken again, or the finished ones would drift and pull their neighbour
 _BEYOND = 0.25  # detector heights past the source's first and last place, to which slices are given
 _SETTLED = 0.25  # detector heights past a slab's end, to which its volume is worth carrying on
 
@@ -61,7 +62,7 @@ class _Belt:
         for index, piece in enumerate(pieces):
             for step in held.add(index, piece):
                 while held.direction and held.source + step - self._first > _LAG * held.height:
-                    if (ready := math.floor(held.passed - GUARD)) - self._first < _SHORTEST * held.height:
+                    if (ready := math.floor(held.passed - _AHEAD)) - self._first < _SHORTEST * held.height:
                         break
                     yield self._slab(ready)
                     if self._stopped:
@@ -80,7 +81,7 @@ class _Belt:
     def _slab(self, ready: int) -> Result:
         held, first = self._held, self._first
         stop = min(ready, first + math.ceil((_LAG - 0.5) * held.height))
-        scan = held.touching(first - 1 - _BEHIND, stop + GUARD)
+        scan = held.touching(first - 1 - _BEHIND, stop + _AHEAD)
         extent, air = (None, stop - first) if scan is None else self._extent(scan, first, stop)
         if air:
             stop = first + air

@@ -12,7 +12,7 @@ from ...model.coverage import resolution
 from ...model.geometry import Geometry
 from ...model.grid import Grid
 
-GUARD = 1.0  # slices beyond the kept ones whose rays are taken too
+_GUARD = 2.0  # slices beyond the kept ones whose rays are taken too; with one, a dense object shows the seam
 
 
 class Cut(NamedTuple):
@@ -24,7 +24,7 @@ class Cut(NamedTuple):
 
 def cut_at(kept: range, low: np.ndarray, high: np.ndarray) -> Cut | None:
     """`low` and `high` are the slices that each (view, row) spans. None if no ray touches the kept ones."""
-    touching = (high > kept.start - 1 - GUARD) & (low < kept.stop + GUARD)
+    touching = (high > kept.start - 1 - _GUARD) & (low < kept.stop + _GUARD)
     if not touching.any():
         return None
     views, rows = np.flatnonzero(touching.any(axis=1)), np.flatnonzero(touching.any(axis=0))
