@@ -8,22 +8,24 @@ struct Beam {
     const float* weights;  // (energy, column)
     const float* curves;   // (2, energy)
     int energies, columns;
-    float floor, photon;
+    float floor, photon, own_share;  // the last is NaN for a scan on its own
 };
 
-// With the slope of its negative logarithm, for more matter of the same mixture.
+// With the slope of its negative logarithm, for more matter of the same mixture, or as `own_share` says.
 struct Transmission {
     float passed = 0, slope = 0;
 
     __device__ Transmission(const Beam& beam, int column, float integral, float heavy) {
         heavy = fminf(fmaxf(heavy, -0.1f * integral), 1.1f * integral);
         const float share = fminf(fmaxf(heavy / fmaxf(integral, 1e-6f), 0.0f), 1.0f);
+        float more = 0;
         for (int k = 0; k < beam.energies; ++k) {
             const float light = beam.curves[k], excess = beam.curves[beam.energies + k];
             const float decay = expf(fminf(-(integral * light + heavy * excess), 80.0f));
             const float term = beam.weights[k * beam.columns + column] * decay;
-            passed += term, slope += term * (light + share * excess);
+            passed += term, slope += term * light, more += term * excess;
         }
+        slope += fmaxf(share * more, beam.own_share * more);
         passed = fmaxf(passed, TINY), slope = fmaxf(slope / passed, 0.02f);
     }
 };

@@ -62,3 +62,6 @@ class Beam(NamedTuple):
     curves: np.ndarray  # (2, energy)
     floor: float  # added to counts before their ratio is taken; it bounds the correction of a starved ray
     photon: float
+    # With coupled scans, m depends on l by about this. Behind steel a ray then answers to l far more than to more of
+    # the same mixture, and a correction by the mixture's slope would swing from one renewal to the next.
+    own_share: float = float("nan")

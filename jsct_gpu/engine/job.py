@@ -44,6 +44,7 @@ class Job:
         task, data, model = self.task, self.data, self.task.ray_model
         problem = Problem(self.system, data, self.plan.layout, task.prior, model, self._with_table)
         beam = beam_of(task.scan.spectrum, task.basis, data.counts.shape[2], model.photon) if data.corrected else None
+        beam = beam and beam._replace(own_share=task.own_share)
         return Corrections(problem, beam, task.ramps, task.options.metal_above, task.gains)
 
     def start(self) -> Run:

@@ -1,5 +1,6 @@
 """From a caller's arguments to the problem that is to be solved, with each one checked. No device is involved."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -34,6 +35,7 @@ class Task:
     extent: Extent
     cuda_index: int | None  # the GPU that holds the caller's arrays
     ramps: tuple[Ramp, ...] = ()  # that give the volume's heavy part
+    own_share: float = math.nan  # for its Beam
     carried: tuple[np.ndarray, Grid] | None = None  # what an earlier slab found, to start from
     gains: Gains | None = None
 

@@ -36,33 +36,37 @@ def correct(beam: Beam, block: RayBlock, integrals: np.ndarray | None, heavy: np
 
 
 def _transmissions(beam: Beam, integrals: np.ndarray, heavy: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
-    """With the slope of their negative logarithm, for more matter of the same mixture."""
+    """With the slope of their negative logarithm, for more matter of the same mixture, or as `own_share` says."""
     heavy = np.zeros_like(integrals) if heavy is None else np.clip(heavy, -0.1 * integrals, 1.1 * integrals)
-    shares, sums = np.clip(heavy / np.maximum(integrals, 1e-6), 0, 1), np.empty((2, *integrals.shape), np.float32)
-    lines = (array.reshape(-1, integrals.shape[-1]) for array in (integrals, heavy, shares, *sums))
-    _sum_energies(beam.weights, beam.curves, *lines)
-    passed = np.maximum(sums[0], _TINY)
-    return passed, np.maximum(sums[1] / passed, 0.02)
+    sums = np.empty((3, *integrals.shape), np.float32)
+    _sum_energies(
+        beam.weights, beam.curves, *(array.reshape(-1, array.shape[-1]) for array in (integrals, heavy, *sums))
+    )
+    passed, shares = np.maximum(sums[0], _TINY), np.clip(heavy / np.maximum(integrals, 1e-6), 0, 1)
+    rates = sums[1] + np.fmax(shares * sums[2], beam.own_share * sums[2])
+    return passed, np.maximum(rates / passed, 0.02)
 
 
 @kernel
-def _sum_energies(weights: Any, curves: Any, integrals: Any, heavy: Any, shares: Any, passed: Any, rates: Any) -> None:
+def _sum_energies(weights: Any, curves: Any, integrals: Any, heavy: Any, passed: Any, rates: Any, excess: Any) -> None:
     energies, columns = weights.shape
     for line in range(len(integrals)):
         for column in range(0, columns if columns >= WIDTH else 0, WIDTH):
             first = min(column, columns - WIDTH)  # the last lanes overlap those before
-            at, total, rate = line * columns + first, splat(0.0), splat(0.0)
-            whole, part, share = load(integrals, at), load(heavy, at), load(shares, at)
+            at, total, rate, more = line * columns + first, splat(0.0), splat(0.0), splat(0.0)
+            whole, part = load(integrals, at), load(heavy, at)
             for k in range(energies):
                 decay = exp_and_expm1(-(whole * curves[0, k] + part * curves[1, k]))[0]
                 term = load(weights, k * columns + first) * decay
-                total, rate = total + term, rate + term * (share * curves[1, k] + curves[0, k])
+                total, rate, more = total + term, rate + term * curves[0, k], more + term * curves[1, k]
             store(passed, at, total)
             store(rates, at, rate)
+            store(excess, at, more)
         for column in range(columns if columns < WIDTH else 0):
-            passed[line, column] = rates[line, column] = 0
+            passed[line, column] = rates[line, column] = excess[line, column] = 0
             for k in range(energies):
                 depth = integrals[line, column] * curves[0, k] + heavy[line, column] * curves[1, k]
                 single = weights[k, column] * math.exp(min(-depth, 80.0))
                 passed[line, column] += single
-                rates[line, column] += single * (shares[line, column] * curves[1, k] + curves[0, k])
+                rates[line, column] += single * curves[0, k]
+                excess[line, column] += single * curves[1, k]

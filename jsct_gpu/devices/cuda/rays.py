@@ -15,7 +15,7 @@ from .kernels import THREADS, address, kernel, launch_over
 _RAY_DATA = np.dtype(
     [("arrays", np.uintp, 3), ("blank_stride", np.int64), ("use", np.int32), ("likelihood", np.float32, 3)], align=True
 )
-_BEAM = np.dtype([("arrays", np.uintp, 2), ("sizes", np.int32, 2), ("numbers", np.float32, 2)], align=True)
+_BEAM = np.dtype([("arrays", np.uintp, 2), ("sizes", np.int32, 2), ("numbers", np.float32, 3)], align=True)
 _WARP = 32
 _FILTERED_COLUMNS = 5 * THREADS  # by a block of kernels/ramp.cu
 
@@ -75,7 +75,8 @@ class CudaRayWork(Backend):
         tables = self.take(beam.weights), self.take(beam.curves)
 
         def correct(block: RayBlock, integrals: Array | None, heavy: Array | None) -> None:
-            terms = np.array([(list(map(address, tables)), beam.weights.shape, (beam.floor, beam.photon))], _BEAM)
+            numbers = beam.floor, beam.photon, beam.own_share
+            terms = np.array([(list(map(address, tables)), beam.weights.shape, numbers)], _BEAM)
             rays = block.counts, address(integrals), address(heavy), *_sizes(block.counts)
             data = ray_data(block.as_measured()), address(block.background), np.int64(_stride(block.background))
             launch_over(block.counts.size, kernel("beam", "correct"), *rays, *data, terms)
