@@ -14,7 +14,6 @@ from ..devices.rays import Measurements
 from ..model.coverage import resolution
 from ..physics.gains import Gains
 from ..physics.hardening import Ramp
-from .analytic import filtered_backprojection
 from .problem import Part, Problem
 
 _METAL_ERROR = 0.15  # of the line integral through metal
@@ -45,14 +44,16 @@ class Corrections:
     def volume_count(data: Measurements) -> int:
         return 3 * data.corrected
 
-    def prepare(self, volume: Array, spare: Array, *, analytic: bool) -> None:
-        """Softens the counts. Metal is found in the analytic start, which is made in `volume` unless it is there."""
-        if self._metal_above and not analytic:
-            filtered_backprojection(self.problem, volume, spare)
+    @property
+    def follows_image(self) -> bool:
+        return bool(self._metal_above)
+
+    def prepare(self, image: Array, spare: Array) -> None:
+        """Softens the counts, and finds metal in `image`, their FBP."""
         if not self.problem.soften():
             return
-        if self._metal_above and self._backend.largest(volume) > _METAL_ONSET * self._metal_above:
-            self._distrust_metal(volume, spare)
+        if self._metal_above and self._backend.largest(image) > _METAL_ONSET * self._metal_above:
+            self._distrust_metal(image, spare)
         self._correct_as_light()
 
     def is_due(self, passes: int) -> bool:

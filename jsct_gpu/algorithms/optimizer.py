@@ -15,6 +15,7 @@ class Optimizer(ABC):
     x: Array
     fresh: Array  # takes each backprojection; zeros between passes
     saved_volumes: tuple[str, ...] = ("x",)
+    follows_image = False  # whether `prepare` needs one
 
     def __init__(self, problem: Problem, options: Options) -> None:
         self.problem, self.backend, self.options = problem, problem.backend, options
@@ -28,8 +29,8 @@ class Optimizer(ABC):
     def pace(self, passes: int) -> float:
         """How far the last of `passes` got; 1 is about 48 plain steps. A slow pass changes little for no merit."""
 
-    def prepare(self) -> None:  # noqa: B027 (some need nothing)
-        """The precomputation that takes the counts. Called once, before any `run_pass`."""
+    def prepare(self, image: Array) -> None:  # noqa: B027 (some need nothing)
+        """The precomputation that takes the counts, and may use up `image`, their FBP. Before any `run_pass`."""
 
     @abstractmethod
     def run_pass(self, index: int) -> bool:

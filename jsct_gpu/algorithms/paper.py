@@ -8,11 +8,12 @@ from ..model.coverage import sparseness
 from ..model.options import Options
 from .optimizer import Optimizer
 from .problem import Problem, add_residuals
-from .steps import GradientStep, JensenStep, stored_backprojections
+from .steps import FittedJensenStep, GradientStep, JensenStep, stored_backprojections
 from .subsets import visiting_order
 
 _STEADY_PACE = 0.32  # without momentum, the faint streaks inside objects fade long after the edges have settled
 _FADING = 18  # passes at full speed; after those the streaks are gone, and what still changes does not show
+_FITTED_FADING = 20  # likewise. Only few views take that long, and what then changes is the noise of the subsets
 
 
 class SubsetDescent(Optimizer):
@@ -32,7 +33,8 @@ class SubsetDescent(Optimizer):
         self.x, self._next, self.fresh = (self.backend.new_volume() for _ in range(3))
         self._step: JensenStep | GradientStep
         if options.recipe.step == "jensen":
-            self._step = JensenStep(problem, options, self.fresh)
+            self.follows_image = options.algorithm == "sa-js" and options.analytic_start and bool(options.model_error)
+            self._step = (FittedJensenStep if self.follows_image else JensenStep)(problem, options, self.fresh)
         else:
             self._step = GradientStep(problem, options, [self.x, self._next, self.fresh])
         # With few views, passes go on changing streaks that the data do not decide.
@@ -47,10 +49,12 @@ class SubsetDescent(Optimizer):
 
     def pace(self, passes: int) -> float:
         speed = min(self._step.pace * self.problem.subset_count, 1.0)
+        if self.follows_image:
+            return speed * _STEADY_PACE * max(speed * passes / _FITTED_FADING, 1) ** 10
         return speed * min(_STEADY_PACE * max(speed * passes / _FADING, 1) ** 4, 1) * self._allowance
 
-    def prepare(self) -> None:
-        self._step.prepare(self.problem)
+    def prepare(self, image: Array) -> None:
+        self._step.prepare(self.problem, image, (self._next, self.fresh))
 
     def run_pass(self, index: int) -> bool:
         if index == 0 and self.options.table == "initial" and self.total is not None:

@@ -67,6 +67,11 @@ class Problem:
         return self.backend.xp.empty((max(map(len, self.blocks)), *self.data.counts.shape[1:]), np.float32)
 
     @cached_property
+    def least_count(self) -> float:
+        """What stands in for less, where a count is divided by."""
+        return self.ray_model.likelihood.photon / 2 or self.data.least_count()
+
+    @cached_property
     def rows_inside(self) -> np.ndarray:
         """As (view, row, 1): 0 where a row passes above or below the grid, so that no volume could explain it."""
         geometry, grid = self.system.geometry, self.backend.grid

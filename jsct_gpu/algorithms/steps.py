@@ -6,12 +6,17 @@ from dataclasses import replace
 import numpy as np
 
 from ..devices.backend import Array, Solver
+from ..model.coverage import views_of_a_voxel
 from ..model.errors import InputError
 from ..model.options import Options
+from .curvature import find_curvature
 from .lipschitz import lipschitz_bound
 from .problem import Part, Problem, add_counts
 
 _MOST_STORED_BYTES = 1 << 30
+_PAST_THE_WHOLE, _PAST_ONE_SUBSET = 2.0, 3.0  # the longest step, over that for the curvature of each
+_IN_A_SLICE = 0.75  # of a step. A voxel has fewer neighbours to hold it, and with little smoothing it would not settle
+_FLATTER = 1 / 32  # Z is cut by this and b grows to match, which keeps b + g positive
 _SOLVERS = {
     "fixed-trust-region": Solver.FIXED_TRUST_REGION,
     "trust-region": Solver.TRUST_REGION,
@@ -47,7 +52,7 @@ class JensenStep:
         count = stored_backprojections(options, self._backend.volume_size)
         self._b = [self._backend.new_volume() for _ in range(count)]
 
-    def prepare(self, problem: Problem) -> None:
+    def prepare(self, problem: Problem, image: Array, spares: tuple[Array, Array]) -> None:
         if len(self._b) == self._shares:
             for k, parts in problem.subsets(range(problem.subset_count)):
                 add_counts(parts, self._b[k % self._shares])
@@ -67,6 +72,23 @@ class JensenStep:
         self._backend.jensen_step(x, out, b, total, fresh, self.z, self._prior, self._solver)
 
 
+class FittedJensenStep(JensenStep):
+    """For an average over subsets. The surrogate's curvature is b Z, so b alone gives each voxel a step of its own."""
+
+    pace = 1 / 32
+
+    def prepare(self, problem: Problem, image: Array, spares: tuple[Array, Array]) -> None:
+        (b,), count, whole = self._b, problem.subset_count, image
+        find_curvature(problem, image, b, *spares, whole=whole)
+        # A residual acts until its subset is drawn again, and what only its own view sees must not overshoot by then.
+        views = views_of_a_voxel(problem.system.geometry) / count
+        whole /= min(views * (_IN_A_SLICE if self._backend.grid.shape[0] < 3 else 1), 1 + (count - 1) / 12, _PAST_THE_WHOLE)
+        b /= _PAST_ONE_SUBSET
+        self._backend.xp.maximum(b, whole, out=b)
+        self.z *= _FLATTER
+        b /= self.z
+
+
 class GradientStep:
     pace = 1 / 192
 
@@ -77,7 +99,7 @@ class GradientStep:
         self._prior = replace(problem.prior, strength=problem.prior.strength / count)
         self.chosen = {"lipschitz_bound": bound}
 
-    def prepare(self, problem: Problem) -> None:
+    def prepare(self, problem: Problem, image: Array, spares: tuple[Array, Array]) -> None:
         pass
 
     def watch(self, parts: Iterable[Part]) -> Iterable[Part]:

@@ -12,8 +12,9 @@ from typing import Any
 import numpy as np
 
 from ..devices.backend import MomentumVolumes, TableUse, Weighing
-from ..model.coverage import views_of_a_voxel
+from ..model.coverage import sparseness, views_of_a_voxel
 from ..model.options import Options
+from .curvature import find_curvature
 from .guard import Guard
 from .optimizer import Optimizer
 from .problem import Part, Problem, add_residuals_but_the_last
@@ -25,7 +26,6 @@ _SHORT_CYCLE, _CYCLE = 2, 3  # passes of steps
 _MOST_MOMENTUM, _APPROACH_MOMENTUM = 0.94, 0.7
 _STEP = 1.15  # Nesterov's iteration is stable up to 4/3
 _MOST_IN_ORDER = 16  # subsets. In their order, their noise cancels; with more of them, it resonates with the momentum
-_SPLIT_RANGE = (0.25, 24.0)  # of the typical attenuation
 
 
 @dataclass
@@ -51,7 +51,6 @@ class VarianceReduced(Optimizer):
         new = self.backend.new_volume
         self.x, self.ahead, self._next, self.fresh = new(), new(), new(), new()
         self.anchor, self.curvature, self.kept = new(), new(), new()
-        self._least = problem.ray_model.likelihood.photon / 2 or problem.data.least_count()
         # Momentum adds up 1 / (1 - momentum) steps. Much past the views in a subset, their noise grows.
         views = views_of_a_voxel(problem.system.geometry) / problem.subset_count
         in_order = 2.8 if options.model_error else 1.6  # even weights make the subsets more alike
@@ -62,6 +61,7 @@ class VarianceReduced(Optimizer):
         if self._near_start:
             self._schedule = Schedule(approaches=_APPROACHES, short_cycles=0, curvature_renewed=True)
         self._remaining: float | None = None
+        self._sparseness = sparseness(problem.system.geometry)
 
     def run_pass(self, index: int) -> bool:
         if index == 0:
@@ -100,27 +100,8 @@ class VarianceReduced(Optimizer):
         self._schedule, self._guard.start_on_trial = Schedule(approaches=1, short_cycles=2), False
 
     def _find_curvature(self) -> None:
-        """Jensen's split of each ray in proportion to a volume u gives H^T (d H u) / u: long steps in dense voxels.
-
-        Every subset stands for all the data, so each voxel takes the largest of their curvatures.
-        """
-        backend, xp, u = self.backend, self.backend.xp, self.anchor
-        xp.multiply(self.x, 1 / self.problem.ray_model.typical.attenuation, out=u)
-        self._next[...] = u
-        backend.add_roughness_product(u, self._next, -1 / 12, 6)
-        xp.maximum(u, self._next, out=u)  # fills the holes that noise leaves, and keeps thin walls
-        xp.clip(u, *_SPLIT_RANGE, out=u)
-        self.curvature.fill(0)
-        for _, parts in self.problem.subsets(range(self.problem.subset_count)):
-            for part in parts:
-                part.projector.forward(u, part.rays)
-                backend.weigh(part.rays, part.data, self._least, Weighing.CURVATURE)
-                part.projector.back(part.rays, self.fresh)
-            xp.maximum(self.curvature, self.fresh, out=self.curvature)
-            self.fresh.fill(0)
-        self.curvature *= self.problem.subset_count
-        self.curvature /= u
-        require_rays(backend.largest(self.curvature))
+        find_curvature(self.problem, self.x, self.curvature, self.anchor, self.fresh)
+        require_rays(self.backend.largest(self.curvature))
 
     def _approach(self) -> None:
         """Ordered subsets on the likelihood's parabola about the data. Far from those, Beer's law would overshoot."""
@@ -132,7 +113,7 @@ class VarianceReduced(Optimizer):
                     part.projector.residuals(self.ahead, part.data, TableUse.NONE, part.rays)
                 else:
                     part.projector.forward(self.ahead, part.rays)
-                    self.backend.weigh(part.rays, part.data, self._least, Weighing.PARABOLA)
+                    self.backend.weigh(part.rays, part.data, self.problem.least_count, Weighing.PARABOLA)
                 part.projector.back(part.rays, self.fresh)
             self._step(min(self._guard.momentum, _APPROACH_MOMENTUM))
         self.ahead[...] = self.x
@@ -200,7 +181,8 @@ class VarianceReduced(Optimizer):
         return {"momentum": self._guard.momentum, "retreats": self._guard.retreats}
 
     def pace(self, passes: int) -> float:
-        return self.problem.subset_count * self._guard.step / (1 - self._guard.momentum) / 48
+        steps = self.problem.subset_count * self._guard.step / (1 - self._guard.momentum)
+        return steps / 48 / self._sparseness**0.25  # what few views leave open fills in slowly
 
     def saved_values(self) -> dict[str, Any]:
         return {"schedule": asdict(self._schedule), "guard": asdict(self._guard), "remaining": self._remaining}

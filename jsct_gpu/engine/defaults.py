@@ -112,7 +112,7 @@ def subset_count(options: Options, geometry: Geometry) -> int:
     if recipe.memory == "snapshot":
         count = 32 if views >= 384 else min(round(math.sqrt(2 * views)), 16)
     elif recipe.order == "random" and options.model_error:  # even weights let an average bear smaller subsets
-        count = min(int(1.5 * views), 64)
+        count = min(int(views), 64)
     elif recipe.memory == "average":
         count = min(int(views / 4), 64 if recipe.order == "random" else 8)
     else:

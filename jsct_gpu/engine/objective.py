@@ -3,6 +3,7 @@
 from dataclasses import replace
 from typing import Any
 
+from ..algorithms.analytic import filtered_backprojection
 from ..model import checks
 from ..model.errors import InputError
 from ..model.grid import Grid
@@ -29,6 +30,8 @@ def objective(scan: Scan, grid: Grid, volume: Any, **options: Any) -> float:
     backend = job.system.backend
     with backend.active():
         corrections, x, spare = job.load(), backend.new_volume(), backend.new_volume()
-        corrections.prepare(x, spare, analytic=False)
+        if corrections.follows_image:
+            filtered_backprojection(corrections.problem, x, spare)
+        corrections.prepare(x, spare)
         backend.write_volume(values, x)
         return corrections.objective([x], 0, spare)

@@ -97,9 +97,13 @@ class Run:
         if self._prepared:
             return
         optimizer, self._prepared = self.optimizer, True
-        analytic = optimizer.options.analytic_start and len(self.history) == 1
-        self.corrections.prepare(optimizer.x if analytic else self._previous, optimizer.fresh, analytic=analytic)
-        optimizer.prepare()
+        image = self._previous
+        if optimizer.options.analytic_start and len(self.history) == 1:
+            image[...] = optimizer.x
+        elif self.corrections.follows_image or optimizer.follows_image:
+            filtered_backprojection(self.problem, image, optimizer.fresh)
+        self.corrections.prepare(image, optimizer.fresh)
+        optimizer.prepare(image)
         self.corrections.apply()
         if self._carried is not None:
             values, here, there = self._carried[0], *self.backend.grid.overlap(self._carried[1])

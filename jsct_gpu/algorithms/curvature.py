@@ -1,0 +1,38 @@
+"""The likelihood's curvature for each voxel, from a split of the rays that follows the image."""
+
+from ..devices.backend import Array, Weighing
+from .problem import Problem
+
+_SPLIT_RANGE = (0.25, 24.0)  # of the typical attenuation
+
+
+def find_curvature(
+    problem: Problem, image: Array, curvature: Array, u: Array, spare: Array, *, whole: Array | None = None
+) -> None:
+    """Jensen's split of each ray in proportion to a volume u gives H^T (d H u) / u: long steps in dense voxels.
+
+    Every subset stands for all the data, so each voxel takes the largest of their curvatures. `whole` takes that of
+    the data themselves, and may be `image`. Overwrites `u`, and leaves the zeros in `spare`.
+    """
+    backend, xp = problem.backend, problem.backend.xp
+    xp.multiply(image, 1 / problem.ray_model.typical.attenuation, out=u)
+    curvature[...] = u
+    backend.add_roughness_product(u, curvature, -1 / 12, 6)
+    xp.maximum(u, curvature, out=u)  # fills the holes that noise leaves, and keeps thin walls
+    xp.clip(u, *_SPLIT_RANGE, out=u)
+    curvature.fill(0)
+    if whole is not None:
+        whole.fill(0)
+    for _, parts in problem.subsets(range(problem.subset_count)):
+        for part in parts:
+            part.projector.forward(u, part.rays)
+            backend.weigh(part.rays, part.data, problem.least_count, Weighing.CURVATURE)
+            part.projector.back(part.rays, spare)
+        xp.maximum(curvature, spare, out=curvature)
+        if whole is not None:
+            whole += spare
+        spare.fill(0)
+    curvature *= problem.subset_count
+    curvature /= u
+    if whole is not None:
+        whole /= u
