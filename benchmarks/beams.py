@@ -138,10 +138,13 @@ def cpu_cost(args):
 def gpu_cost(args):
     if reason := gpu_estimates.without_profile():
         raise Skipped(reason)
-    passes = [len(run().history) for run in default_runs("vr-js")]
-    beams = zip(passes, [(), (140,), (140, 80)], strict=True)
-    costs = [sum(gpu_estimates.parts_of_a_run(*beam).values())[0] for beam in beams]
-    return table(COST_HEADER, [cost_rows("`vr-js`, estimated for an A100", costs, passes)])
+    rows = []
+    for algorithm, pair in zip(ALGORITHMS, ("native", "ASTRA"), strict=True):
+        passes = [len(run().history) for run in default_runs(algorithm)]
+        beams = zip(passes, [(), (140,), (140, 80)], strict=True)
+        costs = [sum(gpu_estimates.parts_of_a_run(*beam, algorithm).values())[0] for beam in beams]
+        rows.append(cost_rows(f"`{algorithm}`, {pair}, estimated for an A100", costs, passes))
+    return table(COST_HEADER, rows)
 
 
 if __name__ == "__main__":

@@ -18,15 +18,14 @@ LONG_RUN, SHOWN, LATE = 42, (6, 10, 20), 34
 def one_bag(seed, device):
     bag, volumes = simulate_bag("medium", seed=seed, **REALISTIC), {}
 
-    def run(algorithm, **options):
-        return jsct.reconstruct(bag.scan, bag.grid, algorithm=algorithm, device=device, **options)
-
     def keep(progress):
         if progress.record.passes in (*SHOWN, LATE):
             volumes[progress.record.passes] = progress.volume
 
-    optimum = run("vr-js", passes=LONG_RUN, callback=keep).volume
-    final, defaults = rms_hu(optimum, bag.truth), [run("vr-js"), run("sa-js")]
+    optimum = jsct.reconstruct(
+        bag.scan, bag.grid, algorithm="vr-js", device=device, passes=LONG_RUN, callback=keep
+    ).volume
+    final = rms_hu(optimum, bag.truth)
     distances = {passes: rms_hu(volume, optimum, soft_voxels(bag.truth)) for passes, volume in volumes.items()}
     return [
         seed,
@@ -34,13 +33,12 @@ def one_bag(seed, device):
         joined(rms_hu(volumes[passes], bag.truth) / final for passes in SHOWN),
         joined((distances[passes] for passes in SHOWN), ".1f"),
         f"{distances[LATE]:.1f}",
-        *(f"{rms_hu(found.volume, bag.truth) / final:.2f} ({len(found.history)})" for found in defaults),
     ]
 
 
 def medium(args):
     header = ["Seed", "Final error", "Error over that", "Distance to the optimum", "Doubt"]
-    return table([*header, "Default `vr-js`", "Default SA-JS"], [one_bag(seed, args.device) for seed in args.seeds])
+    return table(header, [one_bag(seed, args.device) for seed in args.seeds])
 
 
 if __name__ == "__main__":

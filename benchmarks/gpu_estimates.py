@@ -188,6 +188,7 @@ def profiles_of_passes(scan, grid, solve=jsct.reconstruct, **options):
     return [*found, counters.stats()]
 
 
+@cache
 def jensen_steps():
     """The solver's work depends on the data, so it comes from a real run on the small bag."""
     bag, subsets = simulate_bag("tiny"), 8
@@ -207,11 +208,23 @@ def passes():
     return {name: by_gpu(values) for name, values in found.items()}, table(["Least seconds", *GPUS.values()], rows)
 
 
-def parts_of_a_run(passes, voltages=()):
-    """A real run of `vr-js` on a small bag shows which kernels run how often. Their costs are the `paper` bag's."""
+def sweep_costs(algorithm, subsets):
+    """By kernel of the sample: what it stands for, and its seconds over all subsets of the `paper` bag."""
+    if algorithm == "sa-js":  # fed by ASTRA
+        forward, back, _ = astra_pair("curved")
+        step = {"fixed_region_step": ("passes of voxel updates", jensen_steps())}
+    else:
+        forward, back = native_forward(subsets=subsets), native_back(subsets=subsets)
+        step = {"upright_step": ("backprojections with their steps", native_back(subsets=subsets, with_step=True))}
+    return {"upright_forward": ("forward projections", forward), "upright_back": ("backprojections", back)} | step
+
+
+def parts_of_a_run(passes, voltages=(), algorithm="vr-js"):
+    """A real run on a small bag shows which kernels run how often. Their costs are the `paper` bag's."""
     geometry = scanner("curved")
-    subsets, rays_a_voxel = subset_count(Options(algorithm="vr-js"), geometry), math.prod(geometry.shape) / GRID.size
-    options = {"algorithm": "vr-js", "subsets": subsets}
+    rays_a_voxel = math.prod(geometry.shape) / GRID.size
+    subsets = subset_count(Options(algorithm="vr-js"), geometry) if algorithm == "vr-js" else 8
+    options, costs = {"algorithm": algorithm, "subsets": subsets, "initial": "auto"}, sweep_costs(algorithm, subsets)
 
     # Both samples have as many rays for each voxel as the bag, so one factor scales all the kernels but the pair's.
     tiny = math.prod(preset_geometry("tiny").shape) / preset_grid("tiny").size
@@ -228,13 +241,8 @@ def parts_of_a_run(passes, voltages=()):
 
     others, sweeps = 0, Counter()
     for stats, grid in zip(start + later, [thin] * len(start) + [bag.grid] * len(later), strict=True):
-        others += seconds(stats, lambda name: name not in NATIVE_KERNELS, scale=GRID.size / grid.size)
+        others += seconds(stats, lambda name: name not in (*NATIVE_KERNELS, *costs), scale=GRID.size / grid.size)
         sweeps.update({name: found["launches"] / subsets for name, found in stats["kernels"].items()})
-    costs = {
-        "upright_forward": ("forward projections", native_forward(subsets=subsets)),
-        "upright_back": ("backprojections", native_back(subsets=subsets)),
-        "upright_step": ("backprojections with their steps", native_back(subsets=subsets, with_step=True)),
-    }
     found = {f"{sweeps[name]:g} {label}": sweeps[name] * cost for name, (label, cost) in costs.items()}
     found["All other kernels and copies"] = others
     return found

@@ -4,6 +4,7 @@
 
 rewrites the tables and the figure of docs/image-quality.md. With -o DIR, they go there instead. The part `slices` needs
 the cuda extra for ASTRA, but no GPU, and `xcist` needs the bags of XCIST beside the checkout.
+The part `bags` takes two hours of one core; --seeds shortens it.
 """
 
 import itertools
@@ -33,8 +34,10 @@ CASES = {
     "An eighth of the views": {"view_fraction": 1 / 8},
     "Four times the metal": {"metal": 4.0},
 }
+KINDS = list(itertools.product(("demo", "medium"), ("helical", "stationary"), CASES))
 ALGORITHMS = ("vr-js", "sa-js")
 SEEDS = (101, 102, 103, 104, 105)  # the defaults were chosen on seeds 0 to 4
+LONGER = 3  # a long run has this many times the passes of the quickest default run
 SIRT_ITERATIONS = (25, 50, 100, 200)
 
 
@@ -42,29 +45,39 @@ def defaults_and_fbp(scan, grid, best, args, algorithms=ALGORITHMS):
     """The volumes by method, and the passes that each of ours took."""
     results = {name: jsct.reconstruct(scan, grid, algorithm=name, device=args.device) for name in algorithms}
     volumes = {"FBP": best(filtered_backprojections(scan, grid, args.device))}
-    passes = {name: f"{len(found.history)}{'+' * (found.status != 'converged')}" for name, found in results.items()}
+    passes = {name: len(found.history) for name, found in results.items()}  # 100 if it did not converge
     return volumes | {name: result.volume for name, result in results.items()}, passes
 
 
+def one_bag(preset, scanner, case, seed, args):
+    """FBP's scores, and for each algorithm its scores, its error over a long run's, and its passes."""
+    bag = simulate_bag(preset, seed=seed, scanner=scanner, **CASES[case], **({} if args.one_ray else REALISTIC))
+    judge = Judge.of_bag(bag)
+    volumes, passes = defaults_and_fbp(bag.scan, bag.grid, judge.best, args, args.algorithms)
+    if (preset, scanner, case, seed) == (*KINDS[0], args.seeds[0]):
+        plot_objects(judge, volumes, (args.output or DOCS / "figures") / "objects.png")
+    long_run = {"algorithm": "vr-js", "device": args.device, "passes": LONGER * min(passes.values())}
+    final = judge(jsct.reconstruct(bag.scan, bag.grid, **long_run).volume).error
+    fbp, *ours = map(judge, volumes.values())
+    rows = [[*found, found.error / final, count] for found, count in zip(ours, passes.values(), strict=True)]
+    print(preset, scanner, case, seed, np.round(fbp, 2).tolist(), np.round(rows, 3).tolist(), flush=True)
+    return fbp, rows
+
+
 def bags(args):
-    """Each kind of scan takes the next seed, or with --every-seed all of them."""
-    rows, kinds = [], itertools.product(("demo", "medium"), ("helical", "stationary"), CASES)
-    for index, (preset, scanner, case) in enumerate(kinds):
-        for seed in args.seeds if args.every_seed else [args.seeds[index % len(args.seeds)]]:
-            rays = {} if args.one_ray else REALISTIC
-            bag = simulate_bag(preset, seed=seed, scanner=scanner, **CASES[case], **rays)
-            judge = Judge.of_bag(bag)
-            volumes, passes = defaults_and_fbp(bag.scan, bag.grid, judge.best, args, args.algorithms)
-            fbp, *ours = scores = [judge(volume) for volume in volumes.values()]
-            rows.append([f"`{preset}`, {scanner}", case, seed, f"{fbp.error:.0f}"])
-            rows[-1] += [joined(found[n] / fbp[n] for found in ours) for n in (0, 1)]
-            rows[-1] += [joined((found[n] for found in scores), ".0f") for n in (2, 3, 4)]
-            rows[-1].append(" / ".join(passes.values()))
-            print(*rows[-1], sep=" | ", flush=True)
-            if len(rows) == 1:
-                plot_objects(judge, volumes, (args.output or DOCS / "figures") / "objects.png")
-    header = ["Bag", "Scan", "Seed", "FBP's error", "Error over FBP's", "At the end walls"]
-    return table([*header, "Inside objects", "Median bias", "90th percentile", "Passes"], rows)
+    errors, biases = [], []
+    for preset, scanner, case in KINDS:
+        found = [one_bag(preset, scanner, case, seed, args) for seed in args.seeds]
+        fbp, ours = (np.array(each) for each in zip(*found, strict=True))  # (seed, score), (seed, algorithm, score)
+        ratios, means = ours[..., :5] / fbp[:, None], np.vstack([fbp.mean(axis=0), ours[..., :5].mean(axis=0)])
+        kind, worst = [f"`{preset}`, {scanner}", case], ratios.max(axis=0)
+        errors.append([*kind, f"{means[0, 0]:.0f}", *map(joined, (ratios[..., 0].mean(axis=0), *worst.T[:2]))])
+        errors[-1] += [joined(ours[..., 5].max(axis=0)), joined(ours[..., 6].max(axis=0), ".0f")]
+        biases.append([*kind, joined(means[:, 2], ".0f")])
+        biases[-1] += [text for n in (3, 4) for text in (joined(means[:, n], ".0f"), joined(worst[:, n]))]
+    first = ["FBP's error", "Error over FBP's", "Worst", "Worst at the end walls", "Worst over a long run's"]
+    second = ["Error inside objects", "Median bias", "Worst over FBP's", "90th percentile", "Worst over FBP's"]
+    return f"{table(['Bag', 'Scan', *first, 'Most passes'], errors)}\n\n{table(['Bag', 'Scan', *second], biases)}"
 
 
 def plot_objects(judge, volumes, path):
@@ -181,7 +194,6 @@ def main():
     parts = {"xcist": xcist, "sheets": sheets, "slices": slices, "bags": bags}
     parser = command_line(__doc__, parts)
     parser.add_argument("--seeds", nargs="+", type=int, default=SEEDS)
-    parser.add_argument("--every-seed", action="store_true", help="run each kind of bag with each seed")
     parser.add_argument("--one-ray", action="store_true", help="give the bags no aperture and no focal spot")
     parser.add_argument("--algorithms", nargs="+", default=ALGORITHMS, help="for the bags")
     run_parts("image-quality.md", parts, parser.parse_args())

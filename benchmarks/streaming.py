@@ -74,11 +74,14 @@ def seams(args):
         bag = simulate_bag("demo", seed=seed, scanner=scanner, metal=2.0, **REALISTIC)
         options, soft = {"algorithm": algorithm, "device": args.device}, soft_voxels(bag.truth)
         with counted_work() as once:
-            whole = jsct.reconstruct(bag.scan, bag.grid, **options).volume
-        for name, solve in (("Streamed", streamed), ("In four slabs", in_four)):
+            whole = jsct.reconstruct(bag.scan, bag.grid, **options)
+        stated = {name: whole.settings[name] for name in ("model_error", "metal_above")}
+        stated["penalty"] = jsct.Penalty(whole.settings["strength"], whole.settings["delta"])
+        ways = {"Streamed": (streamed, {}), "Streamed with the whole run's settings": (streamed, stated)}
+        for name, (solve, more) in (ways | {"In four slabs": (in_four, {})}).items():
             with counted_work() as work:
-                volume, lag = solve(bag, options)
-            squares, voxels = (((volume - whole) / HU) ** 2 * soft).sum(axis=(1, 2)), soft.sum(axis=(1, 2))
+                volume, lag = solve(bag, options | more)
+            squares, voxels = (((volume - whole.volume) / HU) ** 2 * soft).sum(axis=(1, 2)), soft.sum(axis=(1, 2))
             errors = np.sqrt([squares.sum() / voxels.sum(), np.max(squares / np.maximum(voxels, 1))])
             rows.append([f"{scanner.capitalize()}, `{algorithm}`", name, *(f"{error:.1f}" for error in errors)])
             rows[-1] += [f"{work.total() / once.total():.2f}", "" if lag is None else f"{lag / height:.2f}"]

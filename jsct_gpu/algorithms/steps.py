@@ -82,7 +82,8 @@ class FittedJensenStep(JensenStep):
         find_curvature(problem, image, b, *spares, whole=whole)
         # A residual acts until its subset is drawn again, and what only its own view sees must not overshoot by then.
         views = views_of_a_voxel(problem.system.geometry) / count
-        whole /= min(views * (_IN_A_SLICE if self._backend.grid.shape[0] < 3 else 1), 1 + (count - 1) / 12, _PAST_THE_WHOLE)
+        views *= _IN_A_SLICE if self._backend.grid.shape[0] < 3 else 1
+        whole /= min(views, 1 + (count - 1) / 12, _PAST_THE_WHOLE)  # a few subsets are nearly plain descent
         b /= _PAST_ONE_SUBSET
         self._backend.xp.maximum(b, whole, out=b)
         self.z *= _FLATTER
