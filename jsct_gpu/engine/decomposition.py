@@ -25,7 +25,6 @@ from .task import Task, define
 from .verdict import worst_status
 
 _DEPTH = 3.5  # the line integral behind which a beam's energy is taken; there, the heavy part matters least
-_DAMPING = 0.4  # of the heavy part's slope in a scan's own volume. The other scans move too, so all of it would be slow
 _LEAST_CONTRAST = 1.08  # between the scans, in the heavy material's attenuation over the light one's
 
 
@@ -49,7 +48,8 @@ def decompose(scans: Sequence[Scan], grid: Grid | None = None, **options: Any) -
         task = define(scan, tasks[0].extent.wanted if tasks else grid, own, saved.recorded[index] if saved else None)
         slopes = (to_densities[1] * material(pair[1]).attenuation(energy)).tolist()
         ramps = tuple(Ramp(other, 0.0, slope) for other, slope in enumerate(slopes))
-        tasks.append(replace(task, ramps=ramps, own_share=_DAMPING * slopes[index]))
+        own_share = slopes[index] / (len(scans) - 1)  # with more scans, all of it makes them settle slowly
+        tasks.append(replace(task, ramps=ramps, own_share=own_share))
     first, *others = tasks = _on_one_grid(tasks)
     results = list(map(result_of, tasks, solve(Job(first), saved, others)))
     return _maps(results, pair, energies, asked.energy_kev or ENERGY_KEV)
