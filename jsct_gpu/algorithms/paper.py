@@ -13,7 +13,7 @@ from .subsets import visiting_order
 
 _STEADY_PACE = 0.32  # without momentum, the faint streaks inside objects fade long after the edges have settled
 _FADING = 18  # passes at full speed; after those the streaks are gone, and what still changes does not show
-_FITTED_FADING = 20  # likewise. Only few views take that long, and what then changes is the noise of the subsets
+_FITTED_FADING = 20  # likewise for fitted steps, whose later changes are mostly the noise of the subsets
 
 
 class SubsetDescent(Optimizer):
