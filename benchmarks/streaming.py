@@ -19,6 +19,7 @@ from reporting import DOCS, EMULATED, HU, Skipped, command_line, machine, run_pa
 
 import jsct_gpu as jsct
 from jsct_gpu.engine import solving
+from jsct_gpu.engine.slabs.ledger import Ledger
 from jsct_gpu.engine.slabs.split import Split
 from jsct_gpu.engine.task import define
 from jsct_gpu.model.coverage import view_heights
@@ -75,8 +76,7 @@ def seams(args):
         options, soft = {"algorithm": algorithm, "device": args.device}, soft_voxels(bag.truth)
         with counted_work() as once:
             whole = jsct.reconstruct(bag.scan, bag.grid, **options)
-        stated = {name: whole.settings[name] for name in ("model_error", "metal_above")}
-        stated["penalty"] = jsct.Penalty(whole.settings["strength"], whole.settings["delta"])
+        stated = Ledger({}, chosen=whole.settings).options()  # as a stream that is resumed takes them
         ways = {"Streamed": (streamed, {}), "Streamed with the whole run's settings": (streamed, stated)}
         for name, (solve, more) in (ways | {"In four slabs": (in_four, {})}).items():
             with counted_work() as work:
