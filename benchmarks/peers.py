@@ -10,7 +10,7 @@ from judging import REALISTIC
 from reporting import best_seconds, machine, rms_hu, table
 
 import jsct_gpu as jsct
-from jsct_gpu.model.coverage import view_angles
+from jsct_gpu.coverage import view_angles
 from jsct_gpu.simulate import line_integrals, pack_bag, preset_grid, rasterize
 from jsct_gpu.simulate.aperture import averaged
 

@@ -4,14 +4,13 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from ._version import __version__
-from .model.beam.maps import Maps
 from .model.beam.spectrum import Spectrum
-from .model.errors import DeviceError, DivergenceError, InputError, JsctError, JsctWarning, MemoryLimitError
 from .model.geometry import Geometry
 from .model.grid import Grid
 from .model.penalty import Penalty
-from .model.result import Result
-from .model.scan import Scan
+from .preparation.scan import Scan
+from .results import Maps, Result
+from .support.errors import DeviceError, DivergenceError, InputError, JsctError, JsctWarning, MemoryLimitError
 
 if TYPE_CHECKING:
     from .cluster import batch

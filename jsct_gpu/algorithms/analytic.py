@@ -9,9 +9,9 @@ import math
 import numpy as np
 import scipy.fft
 
+from ..coverage import resolution, views_of_a_voxel
 from ..devices.backend import Array
 from ..devices.likelihood import RampFilter
-from ..model.coverage import resolution, views_of_a_voxel
 from ..model.geometry import Geometry, pixel_rays, select_views
 from ..model.grid import Grid
 from .problem import Problem

@@ -8,10 +8,10 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from scipy.ndimage import median_filter
 
+from ..coverage import resolution
 from ..devices.backend import Array, TableUse, Weighing
 from ..devices.likelihood import Beam
 from ..devices.rays import Measurements
-from ..model.coverage import resolution
 from ..physics.gains import Gains
 from ..physics.hardening import Ramp
 from .problem import Part, Problem

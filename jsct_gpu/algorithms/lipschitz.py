@@ -7,9 +7,9 @@ import numpy as np
 from scipy.linalg import eigvalsh_tridiagonal
 
 from ..devices.backend import Array, Backend
-from ..model.errors import InputError
 from ..model.grid import Grid
 from ..projectors.base import Projector
+from ..support.errors import InputError
 from .problem import Problem
 
 _MOST_ITERATIONS = 80

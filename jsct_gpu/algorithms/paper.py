@@ -3,8 +3,8 @@
 import math
 from typing import Any
 
+from ..coverage import sparseness
 from ..devices.backend import Array, TableUse
-from ..model.coverage import sparseness
 from ..model.options import Options
 from .optimizer import Optimizer
 from .problem import Problem, add_residuals

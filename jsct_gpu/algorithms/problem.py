@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..coverage import nearest_to_axis
 from ..devices.backend import Array, Prior, RayBlock, TableUse, Weighing
 from ..devices.likelihood import PLAIN
 from ..devices.rays import Measurements, RayStore, ResidentRays
-from ..model.coverage import nearest_to_axis
 from ..physics.model_error import RayModel
 from ..projectors.base import Projector, System
 

@@ -5,10 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..coverage import views_of_a_voxel
 from ..devices.backend import Array, Solver
-from ..model.coverage import views_of_a_voxel
-from ..model.errors import InputError
 from ..model.options import Options
+from ..support.errors import InputError
 from .curvature import find_curvature
 from .lipschitz import lipschitz_bound
 from .problem import Part, Problem, add_counts

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from ..model import checks
-from ..model.coverage import view_angles, view_heights, views_of_a_voxel
-from ..model.errors import InputError
+from ..coverage import view_angles, view_heights, views_of_a_voxel
 from ..model.geometry import Geometry
+from ..support import checks
+from ..support.errors import InputError
 
 _GOLDEN = (3 - math.sqrt(5)) / 2
 

@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
+from ..coverage import sparseness, views_of_a_voxel
 from ..devices.backend import MomentumVolumes, TableUse, Weighing
-from ..model.coverage import sparseness, views_of_a_voxel
 from ..model.options import Options
 from .curvature import find_curvature
 from .guard import Guard

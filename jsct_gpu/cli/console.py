@@ -10,7 +10,7 @@ from typing import Any, Self
 
 from tqdm import tqdm
 
-from ..model.errors import JsctWarning
+from ..support.errors import JsctWarning
 
 log = logging.getLogger("jsct_gpu")
 _SECONDS_BETWEEN_LOG_LINES = 10

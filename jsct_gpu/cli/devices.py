@@ -4,8 +4,8 @@ import argparse
 from itertools import chain
 from typing import Any
 
-from ..model.checks import free_host_bytes, size_text
-from ..model.errors import DeviceError
+from ..support.checks import free_host_bytes, size_text
+from ..support.errors import DeviceError
 from .flags import options
 
 

@@ -6,15 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from ..model import coverage
-from ..model.beam.maps import Maps
+from .. import coverage
 from ..model.beam.spectrum import describe
-from ..model.checks import free_host_bytes, size_text
-from ..model.errors import InputError, JsctError
 from ..model.geometry import Geometry, triples
 from ..model.grid import Grid
-from ..model.result import Result
-from ..model.scan import Scan
+from ..preparation.scan import Scan
+from ..results import Maps, Result
+from ..support.checks import free_host_bytes, size_text
+from ..support.errors import InputError, JsctError
 from .flags import options, scan_options
 
 

@@ -7,7 +7,7 @@ import sys
 from collections.abc import Sequence
 
 from .._version import __version__
-from ..model.errors import JsctError
+from ..support.errors import JsctError
 from . import batch, compare, decompose, demo, devices, info, reconstruct, simulate, stream
 from .console import clean_messages, say
 from .signals import stop_on_signals

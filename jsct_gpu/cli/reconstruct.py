@@ -8,9 +8,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from ..model.beam.maps import Maps
-from ..model.errors import InputError
-from ..model.result import Result
+from ..results import Maps, Result
+from ..support.errors import InputError
 from .console import ProgressBar, say
 from .flags import options, scan_options
 

@@ -5,9 +5,9 @@ import time
 from pathlib import Path
 from typing import Any
 
-from ..model import checks
-from ..model.errors import InputError
-from ..model.result import Result
+from ..results import Result
+from ..support import checks
+from ..support.errors import InputError
 from .flags import options
 
 TWO_TUBES: dict[str, Any] = {"spectrum": 140.0, "second_spectrum": 80.0}

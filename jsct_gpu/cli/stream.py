@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from ..model import checks
-from ..model.coverage import field_radius, resolution
-from ..model.errors import InputError
+from ..coverage import field_radius, resolution
 from ..model.geometry import Geometry
 from ..model.grid import Grid
+from ..support import checks
+from ..support.errors import InputError
 from .flags import options, scan_options
 from .reconstruct import describe
 

@@ -12,14 +12,14 @@ from typing import Any
 from ..files.atomic import extension
 from ..files.text import PathLike, as_path, printable
 from ..io import check_result_output, load_scan
-from ..model import checks
-from ..model.errors import InputError, JsctError
 from ..model.geometry import Geometry
 from ..model.grid import Grid
 from ..model.options import DECLARED
 from ..preparation.loading import FILE_OPTIONS, input_files
 from ..readers import images
 from ..readers.sources import files_behind
+from ..support import checks
+from ..support.errors import InputError, JsctError
 from .outcomes import BatchSummary, Outcome
 from .worker import Bag, SharedSettings
 

@@ -12,8 +12,8 @@ import dask.config
 from distributed import Client, LocalCluster
 
 from ..devices import discovery
-from ..model import checks
-from ..model.errors import DeviceError, InputError
+from ..support import checks
+from ..support.errors import DeviceError, InputError
 from . import worker
 from .dispatch import Dispatcher
 from .worker import SharedSettings

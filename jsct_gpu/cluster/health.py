@@ -8,7 +8,7 @@ from typing import Any
 
 from .._version import __version__
 from ..files.text import printable
-from ..model.errors import JsctError
+from ..support.errors import JsctError
 from .outcomes import Outcome
 from .worker import Bag
 

@@ -13,10 +13,10 @@ from ..engine.slabs.cuts import Cut
 from ..engine.slabs.split import Split, solve_slab
 from ..engine.solving import Solved, result_of
 from ..engine.task import define
-from ..model.errors import InputError, JsctError, MemoryLimitError
 from ..model.grid import Grid
-from ..model.result import Result
-from ..model.scan import Scan
+from ..preparation.scan import Scan
+from ..results import Result
+from ..support.errors import InputError, JsctError, MemoryLimitError
 from .health import Versions, live_workers
 
 _log = logging.getLogger("jsct_gpu")

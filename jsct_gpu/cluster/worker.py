@@ -14,11 +14,11 @@ import numba
 
 from ..engine.reconstruction import reconstruct
 from ..io import check_result_output, load_scan
-from ..model.errors import JsctError, warnings_into
 from ..model.geometry import Geometry
 from ..model.grid import Grid
-from ..model.result import Result
-from ..model.scan import Scan
+from ..preparation.scan import Scan
+from ..results import Result
+from ..support.errors import JsctError, warnings_into
 from .outcomes import Outcome
 
 

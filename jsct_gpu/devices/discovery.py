@@ -14,8 +14,8 @@ from importlib import import_module
 from importlib.util import find_spec
 from typing import TYPE_CHECKING
 
-from ..model.errors import DeviceError, InputError
 from ..model.grid import Grid
+from ..support.errors import DeviceError, InputError
 
 if TYPE_CHECKING:
     from .backend import Backend

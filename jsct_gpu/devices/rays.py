@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..model.arrays import beside, module_of, views_at_once
-from ..model.scan import Scan
+from ..model.scan import ScanData
+from ..support.arrays import beside, module_of, views_at_once
 from .backend import Array, Backend, RayBlock, TableUse
 
 
@@ -21,7 +21,7 @@ class Measurements(NamedTuple):
     corrected: bool = False  # for a spectrum or a background, so that the measured counts are kept apart
 
     @classmethod
-    def of(cls, scan: Scan, also_left_out: np.ndarray | None = None) -> "Measurements":
+    def of(cls, scan: ScanData, also_left_out: np.ndarray | None = None) -> "Measurements":
         masks = tuple(mask for mask in (scan.mask, also_left_out) if mask is not None)
         corrected = scan.spectrum is not None or scan.background is not None
         return cls(scan._counts, scan.blank, masks, scan.background, corrected)

@@ -16,9 +16,9 @@ from ..files import hdf5
 from ..files.atomic import atomic_path, check_output
 from ..files.hdf5_writing import create, write_array, write_text
 from ..files.text import PathLike, as_path, printable, reading
-from ..model.errors import InputError
 from ..model.options import Kept
 from ..projectors.operator import OperatorSystem
+from ..support.errors import InputError
 from .job import Job
 from .migrations import migrated
 from .run import Run

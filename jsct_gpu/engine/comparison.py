@@ -10,12 +10,13 @@ from typing import Any
 
 from ..files.atomic import atomic_path
 from ..files.text import PathLike
-from ..model import checks
 from ..model.catalog import ALGORITHMS
-from ..model.errors import DivergenceError, InputError, warn
 from ..model.grid import Grid
-from ..model.result import PassRecord, Result
-from ..model.scan import Scan
+from ..model.result import PassRecord
+from ..preparation.scan import Scan
+from ..results import Result
+from ..support import checks
+from ..support.errors import DivergenceError, InputError, warn
 from .reconstruction import reconstruct
 from .verdict import POOR_FIT_WORDS
 

@@ -6,17 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from ..model import checks
-from ..model.arrays import beside
-from ..model.beam.maps import Maps, mixtures
+from ..model.beam.maps import mixtures
 from ..model.beam.materials import material
 from ..model.beam.spectrum import Spectrum
-from ..model.errors import InputError
 from ..model.grid import Grid
 from ..model.options import Options, takes_options
-from ..model.result import Result
-from ..model.scan import Scan
 from ..physics.hardening import Basis, Ramp, effective_energy
+from ..preparation.scan import Scan
+from ..results import Maps, Result
+from ..support import checks
+from ..support.arrays import beside
+from ..support.errors import InputError
 from .defaults import ENERGY_KEV, MATERIALS
 from .extent import padded_extent
 from .job import Job

@@ -5,16 +5,16 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..coverage import resolution, sparseness, views_of_a_voxel
 from ..devices.backend import Prior
 from ..devices.rays import Measurements
-from ..model.coverage import resolution, sparseness, views_of_a_voxel
-from ..model.errors import InputError, warn
 from ..model.geometry import Geometry
 from ..model.grid import Grid
 from ..model.options import Options
 from ..model.penalty import Penalty
-from ..model.scan import Scan
 from ..physics.model_error import RayModel, choose_ray_model
+from ..preparation.scan import Scan
+from ..support.errors import InputError, warn
 
 _TOLERANCE = 0.02
 _MOST_PASSES = 100

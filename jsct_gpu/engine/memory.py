@@ -8,9 +8,9 @@ import numpy as np
 
 from ..algorithms.problem import Layout
 from ..devices.rays import Measurements
-from ..model.checks import free_host_bytes, size_text
-from ..model.errors import MemoryLimitError
 from ..projectors.base import System
+from ..support.checks import free_host_bytes, size_text
+from ..support.errors import MemoryLimitError
 
 _CPU_BLOCK_RAYS = 1 << 22
 _CPU_SPARE = 1 << 26  # thread scratch, tables and set-up samples

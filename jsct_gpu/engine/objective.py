@@ -4,11 +4,11 @@ from dataclasses import replace
 from typing import Any
 
 from ..algorithms.analytic import filtered_backprojection
-from ..model import checks
-from ..model.errors import InputError
 from ..model.grid import Grid
 from ..model.options import takes_options
-from ..model.scan import Scan
+from ..preparation.scan import Scan
+from ..support import checks
+from ..support.errors import InputError
 from .job import Job
 from .task import on_plain_grid
 

@@ -3,11 +3,11 @@
 from typing import Any
 
 from ..devices.discovery import ALL_GPUS, CudaInfo, cuda_devices, cuda_problem
-from ..model.errors import DeviceError, InputError, MemoryLimitError
 from ..model.grid import Grid
 from ..model.options import takes_options
-from ..model.result import Result
-from ..model.scan import Scan
+from ..preparation.scan import Scan
+from ..results import Result
+from ..support.errors import DeviceError, InputError, MemoryLimitError
 from .job import Job
 from .memory import MemoryPlan
 from .slabs.split import Split

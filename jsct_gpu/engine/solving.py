@@ -8,10 +8,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..algorithms import monitor
-from ..model import checks
-from ..model.errors import DivergenceError, InputError, warn
 from ..model.options import Kept
-from ..model.result import PassRecord, Result
+from ..model.result import PassRecord
+from ..results import Result
+from ..support import checks
+from ..support.errors import DivergenceError, InputError, warn
 from .interrupts import deferred_signals
 from .job import Job
 from .run import Run

@@ -7,18 +7,18 @@ from typing import Any
 
 import numpy as np
 
+from ..coverage import check_sources_outside, default_grid
 from ..devices.backend import Prior
 from ..devices.rays import Measurements
-from ..model import checks
-from ..model.coverage import check_sources_outside, default_grid
-from ..model.errors import InputError, warn
 from ..model.grid import Grid
 from ..model.options import Options, resumed
 from ..model.penalty import Penalty
-from ..model.scan import Scan
 from ..physics.gains import Gains, find_gains, with_gains
 from ..physics.hardening import Basis, Ramp
 from ..physics.model_error import RayModel
+from ..preparation.scan import Scan
+from ..support import checks
+from ..support.errors import InputError, warn
 from . import defaults
 from .extent import Extent, air_to_trim, find_extent, find_gaps, padded_extent
 

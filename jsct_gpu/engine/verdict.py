@@ -7,7 +7,7 @@ import numpy as np
 from scipy.ndimage import median_filter
 
 from ..algorithms.monitor import LEAST_STEPS, recent
-from ..model.coverage import sparseness
+from ..coverage import sparseness
 from .job import Job
 from .run import Run
 

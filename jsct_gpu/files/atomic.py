@@ -13,7 +13,7 @@ from pathlib import Path
 
 import psutil
 
-from ..model.errors import InputError, JsctError
+from ..support.errors import InputError, JsctError
 from .text import PathLike, as_path, printable
 
 _HOST = f"{zlib.crc32(platform.node().encode()):08x}"

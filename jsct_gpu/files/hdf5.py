@@ -12,8 +12,8 @@ import h5py
 import hdf5plugin  # noqa: F401  (registers Blosc, LZ4, bitshuffle and Zstandard)
 import numpy as np
 
-from ..model import checks
-from ..model.errors import InputError
+from ..support import checks
+from ..support.errors import InputError
 from .hdf5_heaps import TextAttribute, check_heaps
 from .text import decode, printable, quoted, reading, require_file
 from .versions import FORMAT_VERSIONS

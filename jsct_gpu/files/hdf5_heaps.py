@@ -11,7 +11,7 @@ from typing import Any, Literal, get_args
 
 import h5py
 
-from ..model.errors import InputError
+from ..support.errors import InputError
 from .text import printable
 
 TextAttribute = Literal[

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..model.errors import InputError
+from ..support.errors import InputError
 from .text import printable, quoted, read_text
 
 MOST_BYTES = 1 << 26

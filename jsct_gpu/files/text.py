@@ -8,8 +8,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from ..model import checks
-from ..model.errors import InputError, JsctError, MemoryLimitError
+from ..support import checks
+from ..support.errors import InputError, JsctError, MemoryLimitError
 
 PathLike = str | os.PathLike[str]
 

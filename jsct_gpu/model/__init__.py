@@ -1,1 +1,1 @@
-"""Checked data: what was scanned, where to reconstruct, and what came out. No device code."""
+"""Data alone: what was scanned, where to reconstruct, how, and what came out."""

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from . import checks
-from .errors import InputError
+from ..support import checks
+from ..support.errors import InputError
 
 Sizes = float | Sequence[float]
 Shape = int | Sequence[int]

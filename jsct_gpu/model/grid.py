@@ -7,7 +7,7 @@ from typing import cast
 
 import numpy as np
 
-from . import checks
+from ..support import checks
 
 Triple = tuple[float, float, float]
 _AXES = ("z", "y", "x")

@@ -14,10 +14,10 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 
-from . import checks
+from ..support import checks
+from ..support.errors import InputError
 from .beam.materials import checked_energy, checked_names
 from .catalog import ALGORITHMS, Recipe
-from .errors import InputError
 from .penalty import Penalty
 
 Check = Callable[[str, Any], Any]

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from . import checks
-from .errors import InputError
+from ..support import checks
+from ..support.errors import InputError
 from .grid import Grid
 
 

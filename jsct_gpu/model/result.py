@@ -1,14 +1,13 @@
 """What a reconstruction returns."""
 
-import os
 import platform
 import sys
 from dataclasses import dataclass, field
 from typing import Any
 
 from .._version import __version__
-from . import checks
-from .errors import InputError
+from ..support import checks
+from ..support.errors import InputError
 from .grid import Grid
 
 
@@ -30,14 +29,8 @@ def library_versions() -> dict[str, str]:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Result:
-    """A (z, y, x) volume of attenuation in 1/mm, and how it was made.
-
-    `settings` holds every setting as it was used, those chosen from the data included, as JSON values.
-    `status` is "completed" (the passes ran), "converged" (the tolerance was met), "stopped" (by the callback),
-    "unconverged" (the passes ran out first, or the volume does not settle) or "diverged". `fit` says how well the
-    volume explains the data: a `misfit` of about 1 or less is sound, and a poor one has a `warning`.
-    """
+class ResultData:
+    """The fields of a `Result`."""
 
     volume: Any
     grid: Grid
@@ -52,12 +45,6 @@ class Result:
         if shape != checks.instance("grid", self.grid, Grid).shape:
             raise InputError(f"volume has shape {shape}; expected an array of the grid's shape, {self.grid.shape}")
         checks.one_of("status", self.status, ("completed", "converged", "stopped", "unconverged", "diverged"))
-
-    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False, **options: Any) -> None:
-        """Writes the format that the extension names, whole or not at all. Options are those of that format."""
-        from ..io import save_result
-
-        save_result(self, path, overwrite=overwrite, **options)
 
     def __repr__(self) -> str:
         return f"<Result: {self.grid}, {len(self.history)} passes, {self.status}>"

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from ..model.arrays import module_of
-from ..model.coverage import resolution
+from ..coverage import resolution
 from ..model.geometry import Geometry
-from ..model.sampling import evenly
+from ..support.arrays import module_of
+from ..support.sampling import evenly
 
 DARKEST = 1e-5  # transmission; keeps the logarithm of a starved ray finite, at any dose
 

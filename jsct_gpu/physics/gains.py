@@ -8,9 +8,9 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy.ndimage import maximum_filter, uniform_filter1d
 
 from ..devices.rays import Measurements
-from ..model.arrays import beside, module_of, on_host, views_at_once
 from ..model.grid import Grid
-from ..model.sampling import evenly
+from ..support.arrays import beside, module_of, on_host, views_at_once
+from ..support.sampling import evenly
 from .model_error import photon_in
 
 _ROUNDS = 8

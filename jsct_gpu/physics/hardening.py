@@ -14,7 +14,7 @@ import scipy.optimize
 from ..devices.likelihood import Beam
 from ..model.beam.materials import Material, material
 from ..model.beam.spectrum import Spectrum
-from ..model.errors import InputError
+from ..support.errors import InputError
 
 _DEEPEST = 12.0  # line integral at the beam's mean energy; little is measured beyond
 _LIGHT_REACH = 0.1  # of the way to the next material, a voxel is still all light: most plastics are denser than water

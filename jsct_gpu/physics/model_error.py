@@ -5,15 +5,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..coverage import resolution
 from ..devices.likelihood import PLAIN, Likelihood, Softening
 from ..devices.rays import Measurements
-from ..model.arrays import beside, module_of
-from ..model.coverage import resolution
 from ..model.geometry import Geometry, pixel_rays, select_views
 from ..model.grid import Grid
-from ..model.sampling import evenly
-from ..model.screening.sample import Sample
+from ..support.arrays import beside, module_of
+from ..support.sampling import evenly
 from .attenuation import DARKEST, Typical, sampled_views, typical_values
+from .sample import Sample
 
 _ERROR = 1.7  # of a ray's line integral, in that of one typical voxel
 _LEAST_ERROR = 0.014  # of a typical line integral; finer voxels cure neither uneven gains nor a hardening beam

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from ..model import detector
-from ..model.errors import InputError, warn
 from ..model.geometry import Geometry, select_views
-from ..model.scan import Scan
-from ..model.screening.rays import axis_of_shadows
+from ..support.errors import InputError, warn
+from .scan import Scan
+from .screening.rays import axis_of_shadows
 from .selection import Selection
 
 log = logging.getLogger("jsct_gpu")

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
-from ..model.coverage import nearest_to_axis, view_heights
-from ..model.errors import InputError, warn
+from ..coverage import nearest_to_axis, view_heights
 from ..model.geometry import Geometry, select_views, triples
-from ..model.sampling import evenly
-from ..model.scan import Scan
+from ..support.errors import InputError, warn
+from ..support.sampling import evenly
+from .scan import Scan
 
 _COARSEST = 128  # columns, when all are tried
 _MOST_VIEWS = 96  # of those that have an opposite

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from ..files.text import as_path, quoted
-from ..model import checks
 from ..model.beam.spectrum import DETECTORS, Spectrum, fitting
-from ..model.errors import InputError
 from ..readers.spectra import read_spectrum
+from ..support import checks
+from ..support.errors import InputError
 from . import selection
 from .selection import Selection
 

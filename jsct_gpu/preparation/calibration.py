@@ -7,17 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from ..model import checks
-from ..model.errors import InputError, warn
-from ..model.sampling import evenly
-from ..model.scan import LINE_INTEGRAL_DOSE, checked_background
-from ..model.screening import forms, marks, pixels, rays, sweeps
-from ..model.screening.runs import LEAST_VIEWS
-from ..model.screening.sample import Sample
-from ..model.screening.screen import Rays
+from ..physics.sample import Sample
 from ..readers.frames import Frames
 from ..readers.recording import Recording
+from ..support import checks
+from ..support.errors import InputError, warn
+from ..support.sampling import evenly
 from . import references
+from .scan import LINE_INTEGRAL_DOSE, checked_background
+from .screening import forms, marks, pixels, rays, sweeps
+from .screening.runs import LEAST_VIEWS
+from .screening.screen import Rays
 from .selection import Selection
 
 _RAYS_AT_ONCE = 1 << 22

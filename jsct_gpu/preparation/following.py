@@ -16,13 +16,13 @@ import numpy as np
 from ..files import hdf5
 from ..files.text import printable, reading
 from ..files.versions import END_OF_BELT
-from ..model.errors import InputError, warn
 from ..model.geometry import Geometry
-from ..model.scan import Scan
 from ..readers.exchange import detector_form, own_detector_form
 from ..readers.spectra import spectrum_in
+from ..support.errors import InputError, warn
 from .beam import choose_spectrum
 from .loading import load_scan
+from .scan import Scan
 
 log = logging.getLogger("jsct_gpu")
 _POLL_SECONDS, _PATIENCE_SECONDS = 0.05, 5.0

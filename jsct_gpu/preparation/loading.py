@@ -13,20 +13,20 @@ from warnings import catch_warnings
 import numpy as np
 
 from ..files.text import PathLike, as_path, printable
-from ..model import checks
 from ..model.beam.spectrum import Spectrum
-from ..model.errors import InputError, MemoryLimitError
 from ..model.geometry import Geometry, select_views
-from ..model.scan import Scan, scan_without_copies
-from ..model.screening.screen import Rays, screen
 from ..readers.frames import order_text, parse_order, projections
 from ..readers.recording import Recording, one_level, spread
 from ..readers.scanner_file import BEAM_KEYS, KEYS, named_files, read_scanner
 from ..readers.sources import Sources, files_behind
 from ..readers.vendors import Vendor, find_vendor, is_vendors
+from ..support import checks
+from ..support.errors import InputError, MemoryLimitError
 from . import beam, calibration, selection
 from .alignment import Placing, aligned
+from .scan import Scan, scan_without_copies
 from .scanner import build_geometry, check_detector, described_shape, match
+from .screening.screen import Rays, screen
 from .selection import Selection
 
 log = logging.getLogger("jsct_gpu")

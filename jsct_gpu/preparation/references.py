@@ -4,12 +4,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..model import checks
-from ..model.errors import InputError, warn
-from ..model.sampling import evenly
-from ..model.screening.sample import median
+from ..physics.sample import median
 from ..readers.frames import Frames
 from ..readers.recording import FlatSet
+from ..support import checks
+from ..support.errors import InputError, warn
+from ..support.sampling import evenly
 from .selection import Selection
 
 _SAMPLED = 9  # frames whose median judges each pixel of the others

@@ -9,14 +9,14 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from ..files.text import quoted
-from ..model import checks
-from ..model.errors import InputError
 from ..model.geometry import Geometry, select_views
 from ..readers.angles import Angles, check_unit, in_degrees
 from ..readers.recording import Recording
 from ..readers.scanner_file import ANGLE_RANGE
 from ..readers.sources import Sources
 from ..readers.vectors import read_vectors
+from ..support import checks
+from ..support.errors import InputError
 from . import selection
 
 log = logging.getLogger("jsct_gpu")

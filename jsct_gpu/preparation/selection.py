@@ -8,8 +8,8 @@ from typing import Any, TypeVar
 import numpy as np
 
 from ..files.text import quoted
-from ..model import checks
-from ..model.errors import InputError
+from ..support import checks
+from ..support.errors import InputError
 
 T = TypeVar("T")
 

@@ -7,12 +7,12 @@ import numpy as np
 from scipy.ndimage import gaussian_filter, map_coordinates
 from scipy.optimize import minimize
 
+from ..coverage import view_heights
 from ..model import detector
-from ..model.coverage import view_heights
 from ..model.geometry import Geometry, select_views, triples
-from ..model.sampling import evenly
-from ..model.scan import Scan
+from ..support.sampling import evenly
 from .axis import line_integrals
+from .scan import Scan
 
 _FEWEST_ROWS, _FINEST, _MOST_VIEWS = 16, 160, 400
 _SAMPLES, _FEWEST_SAMPLES = 100_000, 500

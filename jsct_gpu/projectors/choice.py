@@ -3,12 +3,12 @@
 import logging
 from typing import Any
 
+from ..coverage import check_sources_outside
 from ..devices.backend import Backend
 from ..devices.discovery import astra_problem
-from ..model import checks
-from ..model.coverage import check_sources_outside
-from ..model.errors import DeviceError, warn
 from ..model.geometry import Geometry
+from ..support import checks
+from ..support.errors import DeviceError, warn
 from .base import System
 
 _log = logging.getLogger("jsct_gpu")

@@ -9,10 +9,10 @@ import numpy as np
 import scipy.sparse
 
 from ..devices.backend import Array, Backend
-from ..model import checks
-from ..model.errors import InputError
 from ..model.geometry import Geometry
 from ..model.grid import Grid
+from ..support import checks
+from ..support.errors import InputError
 from .base import Projector, System
 
 Map = Callable[[Any], Any]

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from ..coverage import default_grid
 from ..devices.discovery import open_backend
-from ..model import checks
-from ..model.coverage import default_grid
-from ..model.errors import InputError, MemoryLimitError
 from ..model.geometry import Geometry
 from ..model.grid import Grid
+from ..support import checks
+from ..support.errors import InputError, MemoryLimitError
 from .choice import open_system
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..files.tables import read_columns, read_table
 from ..files.text import printable, quoted
-from ..model.errors import InputError, warn
+from ..support.errors import InputError, warn
 
 _DEGREES_IN = {"degrees": 1.0, "radians": 180 / math.pi, "milliradians": 0.18 / math.pi}
 _SPELLINGS = {

@@ -5,8 +5,8 @@ import numpy as np
 
 from ..files import hdf5
 from ..files.text import printable
-from ..model.errors import InputError
 from ..model.geometry import Geometry
+from ..support.errors import InputError
 from . import hdf5_fields as fields
 from .frames import COLUMN, ROW, VIEW, Frames, Order
 from .recording import FlatSet, Recording

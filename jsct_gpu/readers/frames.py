@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from ..files.text import printable, quoted, reading, require_file
-from ..model import checks
-from ..model.errors import InputError, MemoryLimitError
+from ..support import checks
+from ..support.errors import InputError, MemoryLimitError
 
 VIEW, ROW, COLUMN = 0, 1, 2
 Order = tuple[int, ...]  # what each axis of a stored array is

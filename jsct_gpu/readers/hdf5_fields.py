@@ -10,8 +10,8 @@ import numpy as np
 
 from ..files import hdf5
 from ..files.text import quoted
-from ..model import checks
-from ..model.errors import InputError
+from ..support import checks
+from ..support.errors import InputError
 from . import frames
 from .angles import Angles, unit_in
 from .frames import MOST_FRAMES, Frames, Order

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from ..files.text import printable, quoted, reading
-from ..model.errors import InputError, warn
+from ..support.errors import InputError, warn
 from .frames import MOST_FRAMES
 from .images import EXTENSIONS, PICTURE_EXTENSIONS, TIFF_EXTENSIONS
 

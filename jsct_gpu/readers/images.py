@@ -15,8 +15,8 @@ import tifffile
 from PIL import BmpImagePlugin, JpegImagePlugin, PngImagePlugin, TiffImagePlugin
 
 from ..files.text import printable, reading, require_file
-from ..model import checks
-from ..model.errors import InputError
+from ..support import checks
+from ..support.errors import InputError
 from .frames import Calibrated, RawArray, require_numbers
 
 TIFF_EXTENSIONS = (".tif", ".tiff")

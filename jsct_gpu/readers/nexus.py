@@ -9,7 +9,7 @@ import numpy as np
 
 from ..files import hdf5
 from ..files.text import printable
-from ..model.errors import InputError, warn
+from ..support.errors import InputError, warn
 from . import hdf5_fields as fields
 from .angles import ANGLE_NAME, Angles
 from .frames import Order, parse_order

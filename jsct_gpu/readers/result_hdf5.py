@@ -12,10 +12,10 @@ import h5py
 
 from ..files import hdf5
 from ..files.text import PathLike, as_path, printable, reading
-from ..model.beam.maps import Maps
-from ..model.errors import InputError
 from ..model.grid import Grid
-from ..model.result import PassRecord, Result
+from ..model.result import PassRecord
+from ..results import Maps, Result
+from ..support.errors import InputError
 
 _COLUMNS = [field.name for field in dataclasses.fields(PassRecord)]
 _HINTS = {

@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import Any
 
 from ..files.text import printable, quoted, read_text
-from ..model import checks
 from ..model.beam.spectrum import DETECTORS
-from ..model.errors import InputError, warn
+from ..support import checks
+from ..support.errors import InputError, warn
 
 MOST_BYTES = 1 << 20
 BEAM_KEYS = ("spectrum", "kvp", "filters", "inherent_mm", "detector_type", "background")

@@ -13,8 +13,8 @@ import numpy as np
 
 from ..files import hdf5
 from ..files.text import as_path, printable, quoted, reading, require_file
-from ..model import checks
-from ..model.errors import InputError
+from ..support import checks
+from ..support.errors import InputError
 from . import exchange, frames, image_names, images, nexus
 from . import hdf5_fields as fields
 from .angles import Angles, read_angles

@@ -11,7 +11,7 @@ from ..files import hdf5
 from ..files.tables import Table, read_table
 from ..files.text import printable, reading
 from ..model.beam.spectrum import Spectrum
-from ..model.errors import InputError
+from ..support.errors import InputError
 from .frames import read_npy
 
 _ENERGY = re.compile(r"(?i)^\W*(energ(y|ies)|e|[km]?ev)(\W|_)*([km]?ev)?\W*$")

@@ -8,8 +8,8 @@ import numpy as np
 
 from ..files.tables import read_table
 from ..files.text import printable
-from ..model import checks
-from ..model.errors import InputError
+from ..support import checks
+from ..support.errors import InputError
 from .frames import read_npy
 
 _TRIPLES = (r"s|src|source|ray", r"d|det(ector)?|(det(ector)?)?cent(er|re)", r"u|col(umn)?(step)?", r"v|row(step)?")

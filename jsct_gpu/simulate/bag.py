@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from ..model import checks
 from ..model.beam.materials import Material
 from ..model.beam.spectrum import Spectrum
-from ..model.errors import InputError
 from ..model.geometry import Geometry
 from ..model.grid import Grid
-from ..model.scan import Scan
+from ..preparation.scan import Scan
+from ..support import checks
+from ..support.errors import InputError
 from . import beams
 from .aperture import averaged
 from .packing import pack_bag

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from ..model import checks
 from ..model.beam.materials import Material, material
 from ..model.beam.spectrum import Spectrum, fitting
 from ..model.geometry import Geometry
+from ..support import checks
 from .items import ALUMINIUM, GLASS, STEEL
 from .shapes import Shape
 from .tracing import read_rays

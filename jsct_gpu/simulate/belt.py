@@ -6,10 +6,10 @@ from functools import lru_cache
 
 import numpy as np
 
-from ..model import checks
 from ..model.geometry import Geometry
 from ..model.grid import Grid
-from ..model.scan import Scan
+from ..preparation.scan import Scan
+from ..support import checks
 from . import beams
 from .bag import Exposure
 from .packing import pack_bag

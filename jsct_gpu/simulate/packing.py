@@ -5,9 +5,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..model import checks
-from ..model.errors import InputError
 from ..model.grid import Grid
+from ..support import checks
+from ..support.errors import InputError
 from . import items
 from .items import ALUMINIUM, PLASTIC, STEEL
 from .shapes import Box, Cylinder, Ellipsoid, Shape, reach

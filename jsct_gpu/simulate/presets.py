@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from ..model import checks
 from ..model.geometry import Geometry
 from ..model.grid import Grid
+from ..support import checks
 
 
 @dataclass(frozen=True)

@@ -7,9 +7,9 @@ from typing import ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..model import checks
-from ..model.errors import InputError
 from ..model.grid import Grid
+from ..support import checks
+from ..support.errors import InputError
 
 _AXES = ("z", "y", "x")
 Window = tuple[slice, ...]

@@ -8,9 +8,9 @@ from typing import Any
 import numba
 import numpy as np
 
-from ..model import checks
 from ..model.geometry import Geometry, pixel_rays, select_views
 from ..model.grid import Grid
+from ..support import checks
 from .shapes import Shape, reach, to_unit
 
 _RAYS_IN_A_CHUNK = 1 << 16

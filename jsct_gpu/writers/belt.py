@@ -12,11 +12,11 @@ import numpy as np
 from ..files.atomic import atomic_path, check_output, extension
 from ..files.text import printable
 from ..files.versions import END_OF_BELT
-from ..model.errors import InputError
-from ..model.scan import Scan
+from ..model.scan import ScanData
+from ..support.errors import InputError
 from .scan_hdf5 import save_scan
 
-Write = Callable[[Scan], None]
+Write = Callable[[ScanData], None]
 
 
 def belt_writer(path: Path, *, overwrite: bool) -> AbstractContextManager[Write]:
@@ -42,7 +42,7 @@ def _growing_file(path: Path, overwrite: bool) -> Iterator[Write]:
     with ExitStack() as stack:
         files: list[h5py.File] = []
 
-        def write(piece: Scan) -> None:
+        def write(piece: ScanData) -> None:
             if not files:
                 with atomic_path(path, overwrite=overwrite) as temporary:  # a reader never sees it half made
                     files.append(stack.enter_context(_started(temporary, piece)))
@@ -55,7 +55,7 @@ def _growing_file(path: Path, overwrite: bool) -> Iterator[Write]:
         yield write
 
 
-def _started(path: Path, piece: Scan) -> h5py.File:
+def _started(path: Path, piece: ScanData) -> h5py.File:
     file = h5py.File(os.fspath(path), "w", libver="latest")
     for name, frame, kind in (("counts", piece.geometry.detector_shape, np.float32), ("vectors", (12,), np.float64)):
         file.create_dataset(name, (0, *frame), kind, maxshape=(None, *frame), chunks=(16, *frame), fillvalue=np.nan)

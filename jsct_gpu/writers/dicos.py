@@ -10,9 +10,9 @@ import numpy as np
 from .._version import __version__
 from ..files.text import printable, quoted
 from ..model.beam.materials import material
-from ..model.errors import InputError, warn
 from ..model.grid import Grid
-from ..model.result import Result
+from ..model.result import ResultData
+from ..support.errors import InputError, warn
 
 CT_STORAGE = "1.2.840.10008.5.1.4.1.1.501.1"
 WATER = 0.02  # 1/mm, at about 60 keV; for a result that does not know its energy
@@ -39,7 +39,7 @@ def check_identifier(name: str, value: Any) -> str:
 
 
 def write_dicos(
-    path: Path, result: Result, volume: np.ndarray, *, water: float | None = None, bag_id: str = "unidentified"
+    path: Path, result: ResultData, volume: np.ndarray, *, water: float | None = None, bag_id: str = "unidentified"
 ) -> None:
     from pydicom import Dataset, FileMetaDataset, uid
 

@@ -9,11 +9,11 @@ import numpy as np
 from ..files.atomic import atomic_path, extension
 from ..files.hdf5_writing import create, set_attributes
 from ..files.text import PathLike, printable
-from ..model import checks
-from ..model.arrays import on_host
-from ..model.beam.maps import Maps
-from ..model.errors import InputError
-from ..model.result import Result
+from ..model.beam.maps import MapsData
+from ..model.result import ResultData
+from ..support import checks
+from ..support.arrays import on_host
+from ..support.errors import InputError
 from .picture import draw_planes, write_png
 from .result_hdf5 import write_account, write_hdf5, write_volume
 from .results import check_result_output, choose_format
@@ -25,10 +25,10 @@ _ENERGY_KEV = 70.0
 
 
 def save_maps(
-    maps: Maps, path: PathLike, *, overwrite: bool = False, quantity: str | None = None, **options: Any
+    maps: MapsData, path: PathLike, *, overwrite: bool = False, quantity: str | None = None, **options: Any
 ) -> None:
     """TIFF and NIfTI hold all of QUANTITIES as channels, or the one `quantity`. DICOS holds the attenuation."""
-    checks.instance("maps", maps, Maps)
+    checks.instance("maps", maps, MapsData)
     check_maps_output(path, overwrite=overwrite, quantity=quantity, **options)
     (chosen, checked), ending = choose_format(Path(path), options), extension(Path(path))
     with atomic_path(path, overwrite=overwrite) as temporary:
@@ -39,7 +39,7 @@ def save_maps(
         else:
             names = QUANTITIES[:1] if ending == ".dcs" else (quantity,) if quantity else QUANTITIES
             volumes = [_quantity(maps, name) for name in names]
-            result = Result(volumes[0], maps.grid, settings={"energy_kev": _energy(maps)})
+            result = ResultData(volumes[0], maps.grid, settings={"energy_kev": _energy(maps)})
             checked |= {} if ending == ".dcs" else {"names": names}
             chosen.write(temporary, result, np.stack(volumes) if volumes[1:] else volumes[0], **checked)
 
@@ -65,15 +65,15 @@ def colours(z_effective: np.ndarray, strength: np.ndarray) -> np.ndarray:
     return 1 - np.clip(strength, 0, 1)[..., None] * (1 - hue)
 
 
-def _energy(maps: Maps) -> float:
+def _energy(maps: MapsData) -> float:
     return maps.settings.get("energy_kev") or _ENERGY_KEV
 
 
-def _quantity(maps: Maps, name: str) -> np.ndarray:
+def _quantity(maps: MapsData, name: str) -> np.ndarray:
     return np.asarray(on_host(maps.at(_energy(maps)) if name == "attenuation" else getattr(maps, name)), np.float32)
 
 
-def _write_whole(path: Path, maps: Maps) -> None:
+def _write_whole(path: Path, maps: MapsData) -> None:
     with create(path, "maps") as file:
         for name in ("light", "heavy", *QUANTITIES):  # the first two are read back; the rest are for other programs
             write_volume(file, name, _quantity(maps, name), maps.grid, "1/mm" if name == "attenuation" else "1")
@@ -83,7 +83,7 @@ def _write_whole(path: Path, maps: Maps) -> None:
         write_account(file, maps)
 
 
-def _draw(path: Path, maps: Maps) -> None:
+def _draw(path: Path, maps: MapsData) -> None:
     from matplotlib.patches import Patch
 
     density, z = _quantity(maps, "electron_density"), _quantity(maps, "z_effective")

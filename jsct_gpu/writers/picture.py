@@ -9,9 +9,9 @@ import numpy as np
 
 from ..files.atomic import atomic_path
 from ..files.text import PathLike, printable
-from ..model import checks
-from ..model.errors import InputError
 from ..model.grid import Grid
+from ..support import checks
+from ..support.errors import InputError
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

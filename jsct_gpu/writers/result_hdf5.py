@@ -9,13 +9,13 @@ import h5py
 import numpy as np
 
 from ..files.hdf5_writing import create, set_attributes, write_array, write_text
-from ..model.beam.maps import Maps
-from ..model.errors import InputError
+from ..model.beam.maps import MapsData
 from ..model.grid import Grid
-from ..model.result import PassRecord, Result
+from ..model.result import PassRecord, ResultData
+from ..support.errors import InputError
 
 
-def write_hdf5(path: Path, result: Result, volume: np.ndarray) -> None:
+def write_hdf5(path: Path, result: ResultData, volume: np.ndarray) -> None:
     with create(path, "result") as file:
         write_volume(file, "volume", volume, result.grid, "1/mm")
         write_account(file, result)
@@ -34,7 +34,7 @@ def write_volume(file: h5py.File, name: str, volume: np.ndarray, grid: Grid, uni
     )
 
 
-def write_account(file: h5py.File, made: Result | Maps) -> None:
+def write_account(file: h5py.File, made: ResultData | MapsData) -> None:
     """How it was made."""
     set_attributes(file, status=made.status)
     for name in ("settings", "versions", "fit"):

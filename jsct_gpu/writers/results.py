@@ -9,9 +9,9 @@ import numpy as np
 
 from ..files.atomic import atomic_path, check_output, extension
 from ..files.text import PathLike, as_path, printable, quoted
-from ..model import checks
-from ..model.errors import InputError
-from ..model.result import Result
+from ..model.result import ResultData
+from ..support import checks
+from ..support.errors import InputError
 from . import dicos
 from .picture import draw_slices
 from .result_hdf5 import write_hdf5
@@ -25,7 +25,7 @@ class Format:
     options: Mapping[str, Callable[[str, Any], Any]] = field(default_factory=dict)  # each with its check
 
 
-def _write_picture(path: Path, result: Result, volume: np.ndarray) -> None:
+def _write_picture(path: Path, result: ResultData, volume: np.ndarray) -> None:
     draw_slices(path, {"": volume}, result.grid)
 
 
@@ -38,12 +38,12 @@ _FORMATS = (
 )
 
 
-def save_result(result: Result, path: PathLike, *, overwrite: bool = False, **options: Any) -> None:
+def save_result(result: ResultData, path: PathLike, *, overwrite: bool = False, **options: Any) -> None:
     """Writes `result` whole or not at all, as HDF5, TIFF, NIfTI, DICOS or a PNG of slices.
 
     DICOS takes `water`, the attenuation of water in 1/mm, and `bag_id`.
     """
-    checks.instance("result", result, Result)
+    checks.instance("result", result, ResultData)
     chosen, checked = choose_format(as_path("the output", path), options)
     with atomic_path(path, overwrite=overwrite) as temporary:
         volume = checks.host_array("the volume", result.volume).astype(np.float32, order="C", copy=False)

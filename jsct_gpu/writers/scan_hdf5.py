@@ -5,14 +5,14 @@ import numpy as np
 from ..files.atomic import atomic_path
 from ..files.hdf5_writing import create, fixed_text, set_attributes, write_array
 from ..files.text import PathLike
-from ..model import checks
 from ..model.detector import gantry_angles
-from ..model.scan import Scan
+from ..model.scan import ScanData
+from ..support import checks
 
 
-def save_scan(scan: Scan, path: PathLike, *, overwrite: bool = False) -> None:
+def save_scan(scan: ScanData, path: PathLike, *, overwrite: bool = False) -> None:
     """Writes `scan` as Data Exchange with its geometry, whole or not at all."""
-    geometry = checks.instance("scan", scan, Scan).geometry
+    geometry = checks.instance("scan", scan, ScanData).geometry
     frame = (1, *geometry.detector_shape)
     with atomic_path(path, overwrite=overwrite) as temporary, create(temporary, "scan") as file:
         file["implements"] = fixed_text("exchange:geometry:rays")

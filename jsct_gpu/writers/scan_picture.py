@@ -4,17 +4,17 @@ from typing import Any
 
 import numpy as np
 
+from .. import coverage
 from ..files.atomic import atomic_path
 from ..files.text import PathLike
-from ..model import coverage
 from ..model.detector import axis_column, gantry_angles
 from ..model.geometry import Geometry, pixel_rays, select_views
-from ..model.sampling import evenly
-from ..model.scan import Scan
+from ..model.scan import ScanData
+from ..support.sampling import evenly
 from .picture import write_png
 
 
-def save_scan_picture(path: PathLike, scan: Scan, *, overwrite: bool = False) -> None:
+def save_scan_picture(path: PathLike, scan: ScanData, *, overwrite: bool = False) -> None:
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(11, 9), layout="constrained")
@@ -60,7 +60,7 @@ def _draw_path(panel: Any, geometry: Geometry) -> None:
     heights.set_ylabel("z (mm)")
 
 
-def _draw_rays(panel: Any, scan: Scan, cut: Any, label: str, title: str) -> None:
+def _draw_rays(panel: Any, scan: ScanData, cut: Any, label: str, title: str) -> None:
     from matplotlib import colormaps
 
     shape = scan.geometry.shape

@@ -7,14 +7,14 @@ from pathlib import Path
 import numpy as np
 import tifffile
 
-from ..model.errors import InputError
-from ..model.result import Result
+from ..model.result import ResultData
+from ..support.errors import InputError
 from .picture import grey_window
 
 _DESCRIPTION = "linear attenuation in 1/mm"
 
 
-def write_tiff(path: Path, result: Result, volume: np.ndarray, *, names: Sequence[str] = (_DESCRIPTION,)) -> None:
+def write_tiff(path: Path, result: ResultData, volume: np.ndarray, *, names: Sequence[str] = (_DESCRIPTION,)) -> None:
     """`volume` has a first axis more if there are several `names`."""
     grid, several = result.grid, len(names) > 1
     depth, height, width = grid.voxel_size
@@ -36,7 +36,7 @@ def write_tiff(path: Path, result: Result, volume: np.ndarray, *, names: Sequenc
         )
 
 
-def write_nifti(path: Path, result: Result, volume: np.ndarray, *, names: Sequence[str] = (_DESCRIPTION,)) -> None:
+def write_nifti(path: Path, result: ResultData, volume: np.ndarray, *, names: Sequence[str] = (_DESCRIPTION,)) -> None:
     import nibabel
 
     affine = np.diag([*result.grid.voxel_size[::-1], 1.0])

@@ -3,7 +3,7 @@ import pytest
 
 import jsct_gpu as jsct
 from jsct_gpu.algorithms.subsets import split_views, visiting_order
-from jsct_gpu.model.coverage import view_angles
+from jsct_gpu.coverage import view_angles
 from tests.scanners import CONE, helix
 
 STATIONARY = jsct.Geometry.stationary(

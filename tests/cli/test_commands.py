@@ -14,7 +14,7 @@ import jsct_gpu
 from jsct_gpu import Grid, Penalty, load_result, load_scan, reconstruct
 from jsct_gpu.cli import console
 from jsct_gpu.cli.main import build_parser
-from jsct_gpu.model.coverage import default_grid
+from jsct_gpu.coverage import default_grid
 from jsct_gpu.simulate import simulate_bag
 from tests.cli.running import PATIENCE, jsct, started
 

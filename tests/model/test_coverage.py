@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 from jsct_gpu import Geometry, Grid, Scan
+from jsct_gpu.coverage import default_grid, gaps
 from jsct_gpu.devices.rays import Measurements
 from jsct_gpu.engine.extent import find_extent, find_gaps, padded_extent
-from jsct_gpu.model.coverage import default_grid, gaps
 from jsct_gpu.model.geometry import pixel_rays
 
 pytestmark = pytest.mark.filterwarnings("error::jsct_gpu.JsctWarning")

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import jsct_gpu as jsct
-from jsct_gpu.model.coverage import default_grid
+from jsct_gpu.coverage import default_grid
 from jsct_gpu.model.geometry import pixel_rays
 from tests.scanners import CONE, circle, helix
 

@@ -7,10 +7,10 @@ import pytest
 
 import jsct_gpu as jsct
 from jsct_gpu.devices.discovery import open_backend
-from jsct_gpu.model.checks import free_host_bytes
 from jsct_gpu.model.geometry import pixel_rays
 from jsct_gpu.projectors.choice import open_system
 from jsct_gpu.projectors.view_table import HOLD, view_table
+from jsct_gpu.support.checks import free_host_bytes
 from tests.scanners import GEOMETRIES, GRID, circle, distance, helix
 
 GRIDS = {

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from jsct_gpu import Geometry, Grid, InputError
-from jsct_gpu.model.coverage import field_radius, gaps, resolution, view_angles, view_heights
+from jsct_gpu.coverage import field_radius, gaps, resolution, view_angles, view_heights
 from jsct_gpu.simulate import Box, line_integrals, pack_bag, preset_geometry, preset_grid, rasterize, simulate_bag
 from jsct_gpu.simulate.aperture import averaged
 

@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from ...model import checks
-from ...model.coverage import default_grid
-from ...model.errors import InputError
+from ...coverage import default_grid
 from ...model.geometry import Geometry
 from ...model.grid import Grid
 from ...model.options import DECLARED
 from ...model.penalty import Penalty
+from ...support import checks
+from ...support.errors import InputError
 
 _TITLES = {
     "grid": "grid (one value, or three as Z Y X; default: the scanned region)",

@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 from typing import Any
 
-from ...model.errors import InputError
+from ...support.errors import InputError
 from .options import given
 
 SPECTRUM = ("spectrum", "kvp", "filters", "inherent_mm", "detector_type")

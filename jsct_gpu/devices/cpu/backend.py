@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ...model.checks import free_host_bytes, host_array, on_cuda
 from ...model.grid import Grid
+from ...support.checks import free_host_bytes, host_array, on_cuda
 from ..backend import Array, Backend, MomentumVolumes, Prior, Solver
 from . import voxels
 from .rays import CpuRayWork

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.fft
 
-from ...model.arrays import on_host
+from ...support.arrays import on_host
 from ..backend import Array, Backend, RayBlock, TableUse, Weighing
 from ..likelihood import DOUBT_BITS, DOUBTS, SHARE, Beam, RampFilter, Softening
 from . import beams

@@ -12,9 +12,9 @@ from typing import Any
 import cupy
 import numpy as np
 
-from ...model import checks
-from ...model.errors import DeviceError, MemoryLimitError
 from ...model.grid import Grid
+from ...support import checks
+from ...support.errors import DeviceError, MemoryLimitError
 from ..backend import Array, Backend, MomentumVolumes, Prior, Solver
 from .kernels import THREADS, address, kernel
 from .rays import CudaRayWork

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ...model.arrays import on_host
-from ...model.checks import cuda_index
+from ...support.arrays import on_host
+from ...support.checks import cuda_index
 from ..backend import Array, Backend, RayBlock, TableUse, Weighing
 from ..likelihood import Beam, RampFilter, Softening
 from .kernels import THREADS, address, kernel, launch_over

@@ -7,7 +7,7 @@ from typing import Any
 import cupy
 import numpy as np
 
-from ...model.arrays import on_host
+from ...support.arrays import on_host
 from ..backend import RayBlock, TableUse
 from ..rays import Measurements, RayStore, blocks_of
 

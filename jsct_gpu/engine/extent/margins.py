@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...model.errors import warn
 from ...model.grid import Grid
+from ...support.errors import warn
 
 _RIM = 1.05
 

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from ...coverage import Frame, elevation, field_radius, gaps, nearest_to_axis, widest_half_width
 from ...devices.rays import Measurements
-from ...model.arrays import beside, module_of, on_host
-from ...model.coverage import Frame, elevation, field_radius, gaps, nearest_to_axis, widest_half_width
 from ...model.geometry import Geometry, pixel_rays, select_views
 from ...model.grid import Grid
-from ...model.sampling import evenly
+from ...support.arrays import beside, module_of, on_host
+from ...support.sampling import evenly
 from .margins import Extent
 
 _LEAST_SHADOW = 0.05  # the loss of counts that marks a ray as passing through the object, unless noise is larger

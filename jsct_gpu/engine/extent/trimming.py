@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...coverage import nearest_to_axis, resolution, views_of_a_voxel
 from ...devices.rays import Measurements
-from ...model.coverage import nearest_to_axis, resolution, views_of_a_voxel
 from ...model.geometry import Geometry, pixel_rays, select_views, triples
-from ...physics.shadows import Shadows, find_shadows
+from ...physics.silhouettes import Shadows, find_shadows
 from ...projectors.view_table import LONGEST_HOLD, NARROWEST_HELD
 from .margins import Extent
 

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from scipy.ndimage import uniform_filter
 
-from ...model.errors import warn
 from ...model.grid import Grid
-from ...model.result import Result
+from ...results import Result
+from ...support.errors import warn
 from ..verdict import joined_fit, worst_status
 from .split import joined_history
 

@@ -7,17 +7,17 @@ from typing import Any
 
 import numpy as np
 
+from ...coverage import check_sources_outside
 from ...devices.rays import Measurements
-from ...model import checks
-from ...model.coverage import check_sources_outside
-from ...model.errors import InputError
 from ...model.grid import Grid
 from ...model.options import DECLARED, Options, takes_options
-from ...model.result import Result
-from ...model.scan import Scan
 from ...physics.gains import with_gains
 from ...physics.model_error import photon_in
-from ...physics.shadows import find_shadows
+from ...physics.silhouettes import find_shadows
+from ...preparation.scan import Scan
+from ...results import Result
+from ...support import checks
+from ...support.errors import InputError
 from ..extent import Extent, air_to_trim, find_extent, row_heights
 from ..job import Job
 from ..solving import result_of, solve

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...model.coverage import resolution
+from ...coverage import resolution
 from ...model.geometry import Geometry
 from ...model.grid import Grid
 

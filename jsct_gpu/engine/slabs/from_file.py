@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from ...model import checks
-from ...model.coverage import default_grid, view_heights
-from ...model.errors import InputError, MemoryLimitError
+from ...coverage import default_grid, view_heights
 from ...model.geometry import Geometry
 from ...model.grid import Grid
-from ...model.result import Result
 from ...preparation.loading import load_scan, scan_geometry
+from ...results import Result
+from ...support import checks
+from ...support.errors import InputError, MemoryLimitError
 from ..reconstruction import reconstruct
 from ..verdict import joined_fit, worst_status
 from .belt import stream

@@ -7,15 +7,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...model import checks
-from ...model.coverage import view_angles, view_heights
-from ...model.errors import InputError, warn
+from ...coverage import view_angles, view_heights
 from ...model.geometry import select_views
 from ...model.grid import Grid
-from ...model.scan import Scan
-from ...model.scan_parts import joined, part_of
+from ...preparation.scan import Scan
+from ...support import checks
+from ...support.errors import InputError, warn
 from ..extent import row_heights
 from .cuts import detector_height
+from .scan_parts import joined, part_of
 
 _LONGEST_PIECE, _PART = 1.5, 0.25  # detector heights: a piece that is longer than the first is taken in such parts
 _MOST_VIEWS = 4096  # in a part

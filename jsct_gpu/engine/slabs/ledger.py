@@ -9,8 +9,8 @@ from typing import Any
 from ...files.atomic import atomic_path
 from ...files.text import printable, read_text, reading
 from ...files.versions import FORMAT_VERSIONS
-from ...model.errors import InputError
 from ...model.penalty import Penalty
+from ...support.errors import InputError
 
 NAME = "stream.json"
 _CHOSEN = ("strength", "delta", "neighbors", "model_error", "metal_above")

@@ -14,18 +14,18 @@ from typing import Any
 
 import numpy as np
 
-from ...model import checks
-from ...model.arrays import on_host
-from ...model.errors import InputError, MemoryLimitError
 from ...model.result import PassRecord
-from ...model.sampling import evenly
-from ...model.scan_parts import part_of, rays_of
+from ...support import checks
+from ...support.arrays import on_host
+from ...support.errors import InputError, MemoryLimitError
+from ...support.sampling import evenly
 from ..extent import Extent, row_heights
 from ..job import Job
 from ..solving import Progress, Solved, asks_to_stop, in_kind, open_checkpoint, solve
 from ..task import Task
 from ..verdict import joined_fit, worst_status
 from .cuts import Cut, cut_at
+from .scan_parts import part_of, rays_of
 
 _log = logging.getLogger("jsct_gpu")
 _WORTHWHILE = 0.6  # of the slices, the most that the thinnest slabs may need

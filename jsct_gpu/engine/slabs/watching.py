@@ -7,14 +7,14 @@ from itertools import chain
 from pathlib import Path
 from typing import Any
 
+from ...coverage import view_heights
 from ...files.text import printable
-from ...model.coverage import view_heights
-from ...model.errors import InputError, warn
 from ...model.geometry import Geometry
 from ...model.grid import Grid
-from ...model.result import Result
-from ...model.scan import Scan
 from ...preparation.following import Follower
+from ...preparation.scan import Scan
+from ...results import Result
+from ...support.errors import InputError, warn
 from .bags import Bags
 from .belt import stream
 from .cuts import detector_height

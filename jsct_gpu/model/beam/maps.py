@@ -1,15 +1,14 @@
 """What a decomposition returns."""
 
-import os
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from .. import checks
-from ..arrays import beside, module_of, on_host
-from ..errors import InputError
+from ...support import checks
+from ...support.arrays import beside, module_of, on_host
+from ...support.errors import InputError
 from ..grid import Grid
 from ..result import PassRecord, library_versions
 from .materials import Z_POWER, checked_energy, material
@@ -25,13 +24,8 @@ def mixtures(materials: tuple[str, str], energies_kev: Any) -> np.ndarray:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Maps:
-    """Each voxel as a mixture of two `materials`: `light` and `heavy` are (z, y, x) volumes of their densities,
-    relative to the solid's. One of the two is negative for matter that lies beyond the other.
-
-    `energies_kev` are those at which the scans were reconstructed. The other attributes are as a Result's, with a
-    `fit` for each scan, and in `settings["scans"]` what was chosen for each.
-    """
+class MapsData:
+    """The fields of `Maps`, and what follows from them."""
 
     light: Any
     heavy: Any
@@ -76,12 +70,6 @@ class Maps:
             plane[enough] = np.interp(share, [hydrogen, *shares], [1, *powers]) ** (1 / Z_POWER)
         with beside(self.light):
             return module_of(self.light).asarray(z)
-
-    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False, **options: Any) -> None:
-        """As HDF5, which `load_maps` reads back; as a PNG in colour; or one `quantity` in a viewer's format."""
-        from ...io import save_maps
-
-        save_maps(self, path, overwrite=overwrite, **options)
 
     def _sum(self, light: float, heavy: float) -> Any:
         with beside(self.light):

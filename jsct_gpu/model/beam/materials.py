@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import checks
-from ..errors import InputError
+from ...support import checks
+from ...support.errors import InputError
 
 LOWEST_KEV, HIGHEST_KEV = 1.0, 800.0  # xraylib's tables end there
 Z_POWER = 2.94

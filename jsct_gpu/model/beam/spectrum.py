@@ -7,8 +7,8 @@ from collections.abc import Mapping
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import checks
-from ..errors import InputError
+from ...support import checks
+from ...support.errors import InputError
 from .materials import HIGHEST_KEV, LOWEST_KEV
 from .tube import INHERENT_MM, tube_photons
 

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from .. import checks
-from ..errors import InputError
+from ...support import checks
+from ...support.errors import InputError
 from .materials import HIGHEST_KEV, material
 
 INHERENT_MM = 7.4  # of aluminium: what the anode, the window and the housing of a CT tube absorb

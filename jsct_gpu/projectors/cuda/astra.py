@@ -19,10 +19,10 @@ from ...devices.backend import Array, Backend, RayBlock, TableUse
 from ...devices.cuda.kernels import kernel, launch_over
 from ...devices.cuda.rays import ray_data
 from ...devices.cuda.slabs import read_slab, write_slab
-from ...model.checks import size_text
-from ...model.errors import DeviceError, MemoryLimitError
 from ...model.geometry import Geometry, inward_normals, pixel_rays, triples
 from ...model.grid import Grid
+from ...support.checks import size_text
+from ...support.errors import DeviceError, MemoryLimitError
 from ..base import Projector, System
 from ..view_table import view_table
 

@@ -7,7 +7,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from ...files.text import decode, printable, reading
-from ...model.errors import InputError
+from ...support.errors import InputError
 from .bruker import read_bruker
 from .nikon import read_nikon
 from .rtk import read_rtk

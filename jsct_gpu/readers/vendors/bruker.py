@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ...model.errors import InputError, warn
+from ...support.errors import InputError, warn
 from .settings import Settings
 from .vendor import Vendor, orbit, seen_from_the_source
 

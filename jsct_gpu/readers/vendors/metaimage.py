@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from ...files.text import printable, quoted, reading, require_file
-from ...model import checks
-from ...model.errors import InputError
+from ...support import checks
+from ...support.errors import InputError
 from ..frames import RawArray
 
 _MOST_HEADER_BYTES = 1 << 16

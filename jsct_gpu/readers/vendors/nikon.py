@@ -8,7 +8,7 @@ from scipy.spatial.transform import Rotation
 
 from ...files.tables import MOST_BYTES
 from ...files.text import printable, quoted, read_text
-from ...model.errors import InputError, warn
+from ...support.errors import InputError, warn
 from .settings import Settings
 from .vendor import Vendor, beside, files_in, orbit
 

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from ...files.text import printable, quoted, read_text
-from ...model.errors import InputError
+from ...support.errors import InputError
 from .metaimage import open_metaimage
 from .vendor import Vendor, files_in
 

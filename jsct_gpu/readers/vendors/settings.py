@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import NoReturn
 
 from ...files.text import printable, quoted, read_text
-from ...model.errors import InputError
+from ...support.errors import InputError
 from ..frames import MOST_FRAMES
 
 _MOST_BYTES = 1 << 23

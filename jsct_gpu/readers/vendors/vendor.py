@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ...files.text import printable, quoted, reading
-from ...model.errors import InputError, warn
+from ...support.errors import InputError, warn
 from .. import frames, image_names, images
 from ..recording import Recording, one_level
 from .metaimage import open_metaimage

@@ -7,7 +7,7 @@ import numpy as np
 
 from ...files.tables import read_columns
 from ...files.text import printable
-from ...model.errors import InputError, warn
+from ...support.errors import InputError, warn
 from .settings import Settings
 from .vendor import Vendor, beside, orbit, seen_from_the_source
 

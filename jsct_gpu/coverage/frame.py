@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..geometry import Geometry, select_views, triples
-from ..grid import Grid
-from ..sampling import evenly
+from ..model.geometry import Geometry, select_views, triples
+from ..model.grid import Grid
+from ..support.sampling import evenly
 from .field import resolution, unit
 
 _ALIGNED = 0.98  # the cosine within which an orbit counts as one about x, y or z

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from ..errors import InputError
-from ..geometry import Geometry, pixel_rays, triples
-from ..grid import Grid
+from ..model.geometry import Geometry, pixel_rays, triples
+from ..model.grid import Grid
+from ..support.errors import InputError
 
 
 def nearest_to_axis(geometry: Geometry, rows: np.ndarray | float, columns: np.ndarray | float) -> np.ndarray:

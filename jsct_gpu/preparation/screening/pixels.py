@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ...physics.sample import Sample, median, quantile
 from .runs import DARKER, LIT, Runs, dark_runs, steps
-from .sample import Sample, median, quantile
 
 
 def faulty_pixels(

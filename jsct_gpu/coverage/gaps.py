@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ..geometry import Geometry
+from ..model.geometry import Geometry
 from .field import elevation, fan_sides, resolution, view_angles, view_heights
 from .frame import Frame
 

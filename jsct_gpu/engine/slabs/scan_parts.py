@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from .arrays import beside, module_of
-from .detector import window
-from .geometry import Geometry, select_views
-from .scan import Scan, scan_without_copies
-from .screening.screen import Rays
+from ...model.detector import window
+from ...model.geometry import Geometry, select_views
+from ...preparation.scan import Scan, scan_without_copies
+from ...preparation.screening.screen import Rays
+from ...support.arrays import beside, module_of
 
 
 def part_of(scan: Scan, views: np.ndarray, rows: slice = slice(None)) -> Scan:

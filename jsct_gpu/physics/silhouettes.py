@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..coverage import resolution, view_angles, view_heights
 from ..devices.rays import Measurements
-from ..model.arrays import beside, module_of, on_host, views_at_once
-from ..model.coverage import resolution, view_angles, view_heights
 from ..model.geometry import Geometry
+from ..support.arrays import beside, module_of, on_host, views_at_once
 
 _ROWS_IN_A_CELL = 4
 _SURE = 6.0  # standard deviations; noise alone passes that once in a billion cells

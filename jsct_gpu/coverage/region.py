@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from ..geometry import Geometry, pixel_rays, triples
-from ..grid import Grid
+from ..model.geometry import Geometry, pixel_rays, triples
+from ..model.grid import Grid
 from .field import (
     elevation,
     field_radius,

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from ..errors import InputError, warn
+from ...physics.sample import Sample, quantile
+from ...support.errors import InputError, warn
 from .air import measure_air
-from .sample import Sample, quantile
 
 _HIGHEST_LINE_INTEGRAL = 30  # that is taken for one on its size alone
 _AS_INTEGRALS = "--line-integrals (Scan.from_line_integrals)"

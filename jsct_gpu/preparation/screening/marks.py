@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ..errors import warn
-from ..sampling import evenly
-from .sample import quantile
+from ...physics.sample import quantile
+from ...support.errors import warn
+from ...support.sampling import evenly
 
 
 def marked_pixels(readings: np.ndarray, flat: np.ndarray | None) -> np.ndarray:

@@ -1,6 +1,6 @@
 import pytest
 
-from jsct_gpu.model.control_groups import room_in_control_groups
+from jsct_gpu.support.control_groups import room_in_control_groups
 
 JOB, STEP = "system.slice/slurmstepd.scope/job_7", "system.slice/slurmstepd.scope/job_7/step_0"
 

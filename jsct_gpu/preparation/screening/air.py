@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..sampling import evenly
-from .sample import Patches, Sample, median, quantile
+from ...physics.sample import Patches, Sample, median, quantile
+from ...support.sampling import evenly
 
 _DRIFT = 0.03  # a beam that changes by less counts as steady
 

@@ -72,7 +72,9 @@ def one_of(name: str, value: Any, choices: Iterable[str]) -> str:
 
 def instance(name: str, value: Any, kind: type[T]) -> T:
     if not isinstance(value, kind):
-        raise InputError(f"{name} is a {type(value).__name__}; expected a jsct_gpu.{kind.__name__}")
+        raise InputError(
+            f"{name} is a {type(value).__name__}; expected a jsct_gpu.{kind.__name__.removesuffix('Data')}"
+        )
     return value
 
 

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import gathered
-from ..sampling import evenly
+from ..support.arrays import gathered
+from ..support.sampling import evenly
 
 _MEDIAN_OF_A_SQUARE = 0.455  # of a standard normal value
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import module_of, on_host, views_at_once
+from ...support.arrays import module_of, on_host, views_at_once
 
 _INFINITY_BITS = 0x7F800000
 Mark = Callable[[slice, Any], None]  # hears some views, and which of their rays are meant

@@ -9,15 +9,15 @@ from typing import Any, Literal
 
 import numpy as np
 
-from .. import checks
-from ..arrays import beside, gathered
-from ..beam.spectrum import Spectrum
-from ..errors import InputError, warn
-from ..geometry import Geometry, triples
-from ..sampling import evenly
+from ...model.beam.spectrum import Spectrum
+from ...model.geometry import Geometry, triples
+from ...physics.sample import Patches, Sample
+from ...support import checks
+from ...support.arrays import beside, gathered
+from ...support.errors import InputError, warn
+from ...support.sampling import evenly
 from . import forms, marks, rays, sweeps
 from .air import changing_air, flicker, measure_air
-from .sample import Patches, Sample
 
 log = logging.getLogger("jsct_gpu")
 _AIR_MISMATCH = 0.05

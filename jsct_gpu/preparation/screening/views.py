@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import gathered
-from ..sampling import evenly
+from ...physics.sample import Patches, Sample, quantile
+from ...support.arrays import gathered
+from ...support.sampling import evenly
 from .runs import DARKER, LEAST_VIEWS, LIT, dark_runs
-from .sample import Patches, Sample, quantile
 from .sweeps import part
 
 _BLACK = 1e-3

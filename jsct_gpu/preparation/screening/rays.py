@@ -6,14 +6,14 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..arrays import gathered
-from ..coverage import view_angles, view_heights
-from ..detector import axis_column
-from ..geometry import Geometry, select_views
-from ..sampling import evenly
+from ...coverage import view_angles, view_heights
+from ...model.detector import axis_column
+from ...model.geometry import Geometry, select_views
+from ...physics.sample import Patches, Sample, quantile
+from ...support.arrays import gathered
+from ...support.sampling import evenly
 from . import pixels, sweeps
 from .runs import LEAST_VIEWS
-from .sample import Patches, Sample, quantile
 from .views import blocked_views, partly_blocked_views
 
 HITS = "far brighter than air or as far below 0, as direct hits and marks are"
