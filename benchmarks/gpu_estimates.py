@@ -15,7 +15,7 @@ from reporting import EMULATED, table
 
 import jsct_gpu as jsct
 from jsct_gpu.algorithms.subsets import split_views
-from jsct_gpu.devices.backend import MomentumVolumes, Prior, RayBlock, TableUse
+from jsct_gpu.devices.backend import MomentumVolumes, Pairwise, RayBlock, TableUse
 from jsct_gpu.devices.discovery import open_backend
 from jsct_gpu.engine.defaults import subset_count
 from jsct_gpu.model.geometry import select_views
@@ -66,7 +66,7 @@ class Sample:
     def back_and_step(self):
         volumes = MomentumVolumes(*(self.backend.new_volume() for _ in MomentumVolumes._fields))
         volumes.curvature.fill(1)
-        return profile(lambda: self.projector.back_and_step(self.rays, volumes, 1.0, 1.0, 0.5, Prior(1.0, 1.0, 6)))
+        return profile(lambda: self.projector.back_and_step(self.rays, volumes, 1.0, 1.0, 0.5, Pairwise(1.0, 1.0, 6)))
 
 
 @cache
@@ -235,8 +235,8 @@ def parts_of_a_run(passes, voltages=(), algorithm="vr-js"):
     # The ramp filter's work grows with a row's length, so the start is taken with the real detector.
     turn = select_views(geometry, geometry.views // 2 + np.arange(-subsets, subsets, 2) * (256 // subsets))
     thin = jsct.Grid((subsets // 2, 60, 100), (2.5, 10.0, 10.0))
-    shadow = np.broadcast_to(1e5 * np.exp(-(np.hanning(turn.shape[2]) ** 4)), turn.shape)
-    start = profiles_of_passes(jsct.Scan(shadow, 1e5, turn), thin, passes=1, **options)[:1]
+    counts = np.broadcast_to(1e5 * np.exp(-(np.hanning(turn.shape[2]) ** 4)), turn.shape)
+    start = profiles_of_passes(jsct.Scan(counts, 1e5, turn), thin, passes=1, **options)[:1]
     start *= max(len(voltages), 1)
 
     others, sweeps = 0, Counter()

@@ -11,8 +11,8 @@ from scipy.ndimage import binary_erosion
 
 import jsct_gpu as jsct
 from jsct_gpu.algorithms.analytic import filtered_backprojection
-from jsct_gpu.engine.job import Job
-from jsct_gpu.engine.task import define
+from jsct_gpu.engine.driver import Driver
+from jsct_gpu.engine.reconstruction import plan_whole
 from jsct_gpu.simulate import WATER
 
 REALISTIC = {"aperture": 2, "focal_spot": 1.0}

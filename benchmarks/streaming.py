@@ -20,10 +20,10 @@ from reporting import DOCS, EMULATED, HU, Skipped, command_line, machine, run_pa
 import jsct_gpu as jsct
 from jsct_gpu.coverage import view_heights
 from jsct_gpu.engine import solving
-from jsct_gpu.engine.slabs.ledger import Ledger
-from jsct_gpu.engine.slabs.scan_parts import part_of
+from jsct_gpu.engine.belt.ledger import Ledger
+from jsct_gpu.engine.parts.scans import part_of
 from jsct_gpu.engine.slabs.split import Split
-from jsct_gpu.engine.task import define
+from jsct_gpu.engine.reconstruction import plan_whole
 from jsct_gpu.simulate import preset_grid, simulate_bag, simulate_belt
 from jsct_gpu.simulate.presets import PRESETS
 

@@ -14,17 +14,16 @@ from .support.errors import DeviceError, DivergenceError, InputError, JsctError,
 
 if TYPE_CHECKING:
     from .cluster import batch
-    from .engine.decomposition import decompose
+    from .engine.belt.streaming import stream
     from .engine.objective import objective
-    from .engine.reconstruction import plan_memory, reconstruct
-    from .engine.slabs import stream
+    from .engine.reconstruction import decompose, plan_memory, reconstruct
     from .io import load_geometry, load_maps, load_result, load_scan
     from .projectors.pair import projector
 
 # Loaded on first use, so that importing the package stays quick.
 _LAZY = {
     "batch": ".cluster",
-    "decompose": ".engine.decomposition",
+    "decompose": ".engine.reconstruction",
     "load_geometry": ".io",
     "load_maps": ".io",
     "load_result": ".io",
@@ -33,7 +32,7 @@ _LAZY = {
     "plan_memory": ".engine.reconstruction",
     "projector": ".projectors.pair",
     "reconstruct": ".engine.reconstruction",
-    "stream": ".engine.slabs",
+    "stream": ".engine.belt.streaming",
 }
 
 __all__ = [

@@ -55,6 +55,6 @@ extern "C" __global__ void correct(int* corrected, float* integrals, const float
         }
         if (direct == 0) moved = 1e30f;
     }
-    const int mask = data.variance > 0 ? DOUBT_BITS : 0, doubt = __float_as_int(data.counts[i]) & mask;
-    corrected[i] = (__float_as_int(ray.blank * expf(-fmaxf(moved, -10.0f))) + mask / 2) & ~mask | doubt;
+    const int mask = data.variance > 0 ? ERROR_BITS : 0, extra = __float_as_int(data.counts[i]) & mask;
+    corrected[i] = (__float_as_int(ray.blank * expf(-fmaxf(moved, -10.0f))) + mask / 2) & ~mask | extra;
 }

@@ -3,8 +3,8 @@
 
 // TableUse in jsct_gpu/devices/backend.py has the same bits.
 constexpr int SUBTRACT = 1, STORE = 2;
-constexpr float SHARE = 0.15f, DOUBTS = 32;
-constexpr int DOUBT_BITS = 0xff;
+constexpr float SHARE = 0.15f, ERROR_LEVELS = 32;
+constexpr int ERROR_BITS = 0xff;
 
 struct RayData {
     const float* counts;
@@ -19,11 +19,11 @@ struct Measured {
     float counts, blank, variance;
 
     __device__ Measured(const RayData& data, long long view, long long pixel, long long pixels) {
-        const int bits = __float_as_int(data.counts[view * pixels + pixel]), mask = data.variance > 0 ? DOUBT_BITS : 0;
-        const float doubt = (bits & mask) * (1 / DOUBTS);
+        const int bits = __float_as_int(data.counts[view * pixels + pixel]), mask = data.variance > 0 ? ERROR_BITS : 0;
+        const float extra = (bits & mask) * (1 / ERROR_LEVELS);
         counts = __int_as_float(bits & ~mask);
         blank = data.blank[view * data.blank_stride + pixel];
-        variance = data.variance * (1 + doubt * doubt);
+        variance = data.variance * (1 + extra * extra);
     }
 };
 

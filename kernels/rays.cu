@@ -24,11 +24,11 @@ extern "C" __global__ void weigh(float* rays, long long count, long long pixels,
     rays[i] = ray.blank > 0 ? counts / (1 + ray.variance * counts) * value : 0;
 }
 
-extern "C" __global__ void distrust(int* packed, const float* doubts, long long count) {
+extern "C" __global__ void add_errors(int* packed, const float* errors, long long count) {
     const long long i = thread_number();
     if (i >= count) return;
-    const float before = packed[i] & DOUBT_BITS, more = doubts[i] * DOUBTS;
-    packed[i] = packed[i] & ~DOUBT_BITS | (int)rintf(fminf(sqrtf(before * before + more * more), DOUBT_BITS));
+    const float before = packed[i] & ERROR_BITS, more = errors[i] * ERROR_LEVELS;
+    packed[i] = packed[i] & ~ERROR_BITS | (int)rintf(fminf(sqrtf(before * before + more * more), ERROR_BITS));
 }
 
 extern "C" __global__ void misfits(float* rays, long long count, long long pixels, RayData data, float photon, float error) {

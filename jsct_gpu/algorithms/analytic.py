@@ -29,14 +29,14 @@ def filtered_backprojection(problem: Problem, x: Array, spare: Array, sharpness:
     filter_rows = backend.ramp_filter(_ramp(geometry, backend.grid, problem.ray_model.typical.darkest, sharpness))
     step = max(_RAYS_AT_ONCE // math.prod(geometry.detector_shape), 1)
     x.fill(0)
-    for part in problem.parts():
-        for start in range(0, len(part.views), step):
-            cosines = _fan_cosines(select_views(geometry, part.views[start : start + 1]))
-            filter_rows(part.data.views(start, start + step), cosines, part.rays[start : start + step])
-        part.projector.back(part.rays, x)
-        backend.xp.sign(part.data.blank, out=part.rays[: len(part.data.blank)])
-        part.rays[len(part.data.blank) :] = part.rays[0]
-        part.projector.back(part.rays, spare)
+    for block in problem.blocks():
+        for start in range(0, len(block.views), step):
+            cosines = _fan_cosines(select_views(geometry, block.views[start : start + 1]))
+            filter_rows(block.data.views(start, start + step), cosines, block.rays[start : start + step])
+        block.projector.back(block.rays, x)
+        backend.xp.sign(block.data.blank, out=block.rays[: len(block.data.blank)])
+        block.rays[len(block.data.blank) :] = block.rays[0]
+        block.projector.back(block.rays, spare)
     # A voxel that few rays see would be all noise; it fades to zero instead.
     backend.xp.maximum(spare, max(0.1 * backend.largest(spare), 1e-30), out=spare)
     x /= spare

@@ -23,11 +23,11 @@ def find_curvature(
     curvature.fill(0)
     if whole is not None:
         whole.fill(0)
-    for _, parts in problem.subsets(range(problem.subset_count)):
-        for part in parts:
-            part.projector.forward(u, part.rays)
-            backend.weigh(part.rays, part.data, problem.least_count, Weighing.CURVATURE)
-            part.projector.back(part.rays, spare)
+    for _, blocks in problem.subsets(range(problem.subset_count)):
+        for block in blocks:
+            block.projector.forward(u, block.rays)
+            backend.weigh(block.rays, block.data, problem.least_count, Weighing.CURVATURE)
+            block.projector.back(block.rays, spare)
         xp.maximum(curvature, spare, out=curvature)
         if whole is not None:
             whole += spare

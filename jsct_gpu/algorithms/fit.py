@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..physics.model_error import coarseness
-from .problem import Part, Problem
+from .problem import Block, Problem
 
 _ROWS_IN_A_BAND = 8
 _FARTHEST = 4.0  # what one band counts for in its view and its column: a wall seen edge on spoils a few, and far more
@@ -21,7 +21,7 @@ class Misfits(NamedTuple):
     of_columns: np.ndarray
 
 
-def measure_misfits(problem: Problem, projected: Iterable[Part]) -> Misfits:
+def measure_misfits(problem: Problem, projected: Iterable[Block]) -> Misfits:
     """Only what a band of rows shares counts, less a part of what sets its rows apart.
 
     Voxels miss much of a wall that the rays run along, but that changes from row to row. A wrong geometry does not.
@@ -30,9 +30,9 @@ def measure_misfits(problem: Problem, projected: Iterable[Part]) -> Misfits:
     error, bands = coarseness(model.typical, problem.system.geometry, backend.grid), -(-rows // _ROWS_IN_A_BAND)
     height, of_views, of_columns, sums = -(-rows // bands), np.zeros(views), np.zeros(columns), np.zeros(2)
 
-    def add(part: Part) -> None:
-        backend.misfits(rays := part.rays, part.data, model.photon, error)
-        rays *= backend.take(problem.rows_inside[part.views])
+    def add(block: Block) -> None:
+        backend.misfits(rays := block.rays, block.data, model.photon, error)
+        rays *= backend.take(problem.rows_inside[block.views])
         banded = rays[:, ::height].copy()
         for offset in range(1, height):
             more = rays[:, offset::height]
@@ -42,11 +42,11 @@ def measure_misfits(problem: Problem, projected: Iterable[Part]) -> Misfits:
             values *= values
         sums[:] += float(banded.sum()) / height, float(rays.sum())
         backend.xp.minimum(banded, (_FARTHEST * height) ** 2, out=banded)
-        of_views[part.views] = backend.download(banded.sum(axis=(1, 2))) / (height * rows * columns)
+        of_views[block.views] = backend.download(banded.sum(axis=(1, 2))) / (height * rows * columns)
         of_columns[:] += backend.download(banded.sum(axis=(0, 1))) / (height * rows * views)
 
-    for part in projected:
-        add(part)
+    for block in projected:
+        add(block)
     (shared, total), inside = sums / (views * rows * columns), float(problem.rows_inside.mean())
     whole = max(shared - _FORGIVEN * (total - shared), _UNFORGIVEN * shared)
     return Misfits((whole / inside) ** 0.5, np.sqrt(of_views), np.sqrt(of_columns / inside))

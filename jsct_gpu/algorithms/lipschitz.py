@@ -24,20 +24,20 @@ def lipschitz_bound(problem: Problem, method: str, spares: list[Array]) -> float
     backend, prior = problem.backend, problem.prior
     steepest = problem.ray_model.likelihood.steepest(float(problem.data.blank.max()))
     if method == "scaled":
-        return steepest * _scaled_data_eigenvalue(problem) + prior.strength * _thin_penalty_eigenvalue(problem)
-    projectors = [part.projector for part in problem.parts()]
+        return steepest * _scaled_data_eigenvalue(problem) + _thin_penalty_eigenvalue(problem)
+    projectors = [block.projector for block in problem.blocks()]
 
     def add_product(x: Array, out: Array) -> None:
         _add_normal_product(problem, projectors, x, out)
-        backend.add_roughness_product(x, out, prior.strength / steepest, prior.neighbors)
+        prior.add_curvature_product(backend, x, out, 1 / steepest)
 
     return steepest * _top_eigenvalue(backend, add_product, spares)
 
 
 def _add_normal_product(problem: Problem, projectors: list[Projector], x: Array, out: Array) -> None:
-    for part, projector in zip(problem.parts(), projectors, strict=True):
-        projector.forward(x, part.rays)
-        projector.back(part.rays, out)
+    for block, projector in zip(problem.blocks(), projectors, strict=True):
+        projector.forward(x, block.rays)
+        projector.back(block.rays, out)
 
 
 def _scaled_data_eigenvalue(problem: Problem) -> float:
@@ -48,7 +48,7 @@ def _scaled_data_eigenvalue(problem: Problem) -> float:
     system = problem.system.on_grid(coarse)
     if system is None:
         raise InputError("lipschitz is 'scaled', but your own operator cannot be scaled down. Use 'power'")
-    projectors, backend = system.projectors(problem.blocks), system.backend
+    projectors, backend = system.projectors(problem.block_views), system.backend
     value = _top_eigenvalue(backend, lambda x, out: _add_normal_product(problem, projectors, x, out))
     # A coarse grid loses more at its faces, where the interpolation runs into zeros.
     faces = math.prod((1 - 1 / (3 * fine)) / (1 - 1 / (3 * n)) for fine, n in zip(grid.shape, shape, strict=True))
@@ -56,11 +56,9 @@ def _scaled_data_eigenvalue(problem: Problem) -> float:
 
 
 def _thin_penalty_eigenvalue(problem: Problem) -> float:
-    if problem.prior.strength == 0:
-        return 0.0
     grid = problem.backend.grid
     backend = problem.backend.on_grid(Grid((min(grid.shape[0], _PENALTY_SLICES), *grid.shape[1:]), grid.voxel_size))
-    return _top_eigenvalue(backend, lambda x, out: backend.add_roughness_product(x, out, 1.0, problem.prior.neighbors))
+    return _top_eigenvalue(backend, lambda x, out: problem.prior.add_curvature_product(backend, x, out, 1.0))
 
 
 def _top_eigenvalue(

@@ -1,10 +1,8 @@
-"""Reading the pace of a run from how much each step of it changes the volume."""
+"""How far a run still has to go, from how much each pass changes the volume."""
 
 import math
 
-LEAST_STEPS, _STEPS_TO_SETTLE = 4, 3
-_UNNOTICED = 0.009  # of the image's RMS, in a pass at a pace of 1
-_FASTEST_PACE = 2.0
+LEAST_STEPS = 4
 _SLOWEST_DECAY = 0.25  # of the distance, as a power of the passes
 
 
@@ -22,13 +20,6 @@ def estimate_distance(changes: list[float]) -> float | None:
         return None
     decay = math.log(then / now) / math.log(len(changes) / (len(changes) // 2)) - 1
     return now * len(changes) / max(decay, _SLOWEST_DECAY)
-
-
-def unrest(visible_changes: list[float], pace: float) -> float | None:
-    """The latest relative changes, over the largest that no reader of the image would notice."""
-    if len(visible_changes) < _STEPS_TO_SETTLE:
-        return None
-    return sum(visible_changes[-2:]) / 2 / (_UNNOTICED * min(pace, _FASTEST_PACE))
 
 
 def remaining_moves(move: float, move_before: float) -> float:

@@ -15,7 +15,7 @@ class Optimizer(ABC):
     x: Array
     fresh: Array  # takes each backprojection; zeros between passes
     saved_volumes: tuple[str, ...] = ("x",)
-    follows_image = False  # whether `prepare` needs one
+    needs_image = False  # whether `prepare` needs one
 
     def __init__(self, problem: Problem, options: Options) -> None:
         self.problem, self.backend, self.options = problem, problem.backend, options
@@ -25,9 +25,10 @@ class Optimizer(ABC):
     def chosen(self) -> dict[str, float]:
         """What it worked out for itself, for the result's settings."""
 
-    @abstractmethod
-    def pace(self, passes: int) -> float:
-        """How far the last of `passes` got; 1 is about 48 plain steps. A slow pass changes little for no merit."""
+    @property
+    def steps_in_a_pass(self) -> float:
+        """The voxel updates of a pass, each counted as often as momentum repeats it."""
+        return self.problem.subset_count
 
     def prepare(self, image: Array) -> None:  # noqa: B027 (some need nothing)
         """The precomputation that takes the counts, and may use up `image`, their FBP. Before any `run_pass`."""

@@ -1,7 +1,6 @@
 """The paper's two voxel updates. Each takes backprojected residuals to a new volume."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import replace
 
 import numpy as np
 
@@ -11,7 +10,7 @@ from ..model.options import Options
 from ..support.errors import InputError
 from .curvature import find_curvature
 from .lipschitz import lipschitz_bound
-from .problem import Part, Problem, add_counts
+from .problem import Block, Problem, add_counts
 
 _MOST_STORED_BYTES = 1 << 30
 _PAST_THE_WHOLE, _PAST_ONE_SUBSET = 2.0, 3.0  # the longest step, over that for the curvature of each
@@ -35,18 +34,11 @@ def stored_backprojections(options: Options, volume_size: int) -> int:
     return count if 4 * count * volume_size <= _MOST_STORED_BYTES else 1
 
 
-def _solver(name: str, strength: float) -> Solver:
-    """With no penalty, the fixed trust region's first bound is the closed form."""
-    return Solver.CLOSED_FORM if name == "fixed-trust-region" and strength == 0 else _SOLVERS[name]
-
-
 class JensenStep:
-    pace = 1 / 48
-
     def __init__(self, problem: Problem, options: Options, spare: Array) -> None:
-        self._backend, self._solver = problem.backend, _solver(options.solver, problem.prior.strength)
+        self._backend, self._solver = problem.backend, _SOLVERS[options.solver]
         self._shares = shares(options)
-        self._prior = replace(problem.prior, strength=problem.prior.strength / self._shares)
+        self._prior = problem.prior.scaled(1 / self._shares)
         longest = require_rays(problem.longest_path(spare))
         self.z, self.chosen = longest * problem.ray_model.likelihood.temper, {"longest_path": longest}
         count = stored_backprojections(options, self._backend.volume_size)
@@ -54,28 +46,26 @@ class JensenStep:
 
     def prepare(self, problem: Problem, image: Array, spares: tuple[Array, Array]) -> None:
         if len(self._b) == self._shares:
-            for k, parts in problem.subsets(range(problem.subset_count)):
-                add_counts(parts, self._b[k % self._shares])
+            for k, blocks in problem.subsets(range(problem.subset_count)):
+                add_counts(blocks, self._b[k % self._shares])
 
-    def watch(self, parts: Iterable[Part]) -> Iterator[Part]:
-        """Passes a subset's parts on, and takes from them what the next step needs."""
+    def watch(self, blocks: Iterable[Block]) -> Iterator[Block]:
+        """Passes a subset's blocks on, and takes from them what the next step needs."""
         redo = len(self._b) < self._shares
         if redo:
             self._b[0].fill(0)
-        for part in parts:
+        for block in blocks:
             if redo:
-                add_counts([part], self._b[0])
-            yield part
+                add_counts([block], self._b[0])
+            yield block
 
     def __call__(self, subset: int, x: Array, out: Array, total: Array | None, fresh: Array) -> None:
         b = self._b[subset % len(self._b)]
-        self._backend.jensen_step(x, out, b, total, fresh, self.z, self._prior, self._solver)
+        self._prior.jensen_step(self._backend, (x, out, b, total, fresh), self.z, self._solver)
 
 
 class FittedJensenStep(JensenStep):
     """For an average over subsets. The surrogate's curvature is b Z, so b alone gives each voxel a step of its own."""
-
-    pace = 1 / 32
 
     def prepare(self, problem: Problem, image: Array, spares: tuple[Array, Array]) -> None:
         (b,), count, whole = self._b, problem.subset_count, image
@@ -91,23 +81,21 @@ class FittedJensenStep(JensenStep):
 
 
 class GradientStep:
-    pace = 1 / 192
-
     def __init__(self, problem: Problem, options: Options, spares: list[Array]) -> None:
         self._backend, count = problem.backend, shares(options)
         bound = lipschitz_bound(problem, options.lipschitz, spares)
         self._lipschitz = require_rays(bound) / count
-        self._prior = replace(problem.prior, strength=problem.prior.strength / count)
+        self._prior = problem.prior.scaled(1 / count)
         self.chosen = {"lipschitz_bound": bound}
 
     def prepare(self, problem: Problem, image: Array, spares: tuple[Array, Array]) -> None:
         pass
 
-    def watch(self, parts: Iterable[Part]) -> Iterable[Part]:
-        return parts
+    def watch(self, blocks: Iterable[Block]) -> Iterable[Block]:
+        return blocks
 
     def __call__(self, subset: int, x: Array, out: Array, total: Array | None, fresh: Array) -> None:
-        self._backend.gradient_step(x, out, total, fresh, self._lipschitz, self._prior)
+        self._prior.gradient_step(self._backend, (x, out, total, fresh), self._lipschitz)
 
 
 def require_rays(size_of_h: float) -> float:

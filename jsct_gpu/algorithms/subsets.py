@@ -14,13 +14,16 @@ from ..support.errors import InputError
 _GOLDEN = (3 - math.sqrt(5)) / 2
 
 
-def split_views(geometry: Geometry, subsets: Any) -> list[np.ndarray]:
-    """`subsets` is a count, or lists of view indices that hold every view once."""
+def checked_subsets(subsets: Any, views: int) -> int | list[np.ndarray]:
+    """A count, or lists of view indices that hold every view once."""
     if isinstance(subsets, Iterable) and not isinstance(subsets, str) and getattr(subsets, "shape", None) != ():
-        return _checked_lists(subsets, geometry.views)
-    count = checks.whole("subsets", subsets)
-    if count > geometry.views:
-        raise InputError(f"subsets is {count}, but the scan has {geometry.views} views; expected at most that many")
+        return _checked_lists(subsets, views)
+    if (count := checks.whole("subsets", subsets)) > views:
+        raise InputError(f"subsets is {count}, but the scan has {views} views; expected at most that many")
+    return count
+
+
+def split_views(geometry: Geometry, count: int) -> list[np.ndarray]:
     labels = _deal(geometry, count)
     by_label = np.argsort(labels, kind="stable")
     return np.split(by_label, np.cumsum(np.bincount(labels, minlength=count))[:-1])

@@ -11,13 +11,13 @@ from typing import Any
 
 import numpy as np
 
-from ..coverage import sparseness, views_of_a_voxel
+from ..coverage import views_of_a_voxel
 from ..devices.backend import MomentumVolumes, TableUse, Weighing
 from ..model.options import Options
 from .curvature import find_curvature
 from .guard import Guard
 from .optimizer import Optimizer
-from .problem import Part, Problem, add_residuals_but_the_last
+from .problem import Block, Problem, add_residuals_but_the_last
 from .steps import require_rays
 from .subsets import visiting_order
 
@@ -36,7 +36,7 @@ class Schedule:
     short_cycles: int  # still to begin; the first snapshots are soon out of date
     steps_left: int = 0  # passes, in this cycle
     cycles: int = 0  # begun
-    curvature_renewed: bool = False
+    curvature_updated: bool = False
 
 
 class VarianceReduced(Optimizer):
@@ -55,13 +55,12 @@ class VarianceReduced(Optimizer):
         views = views_of_a_voxel(problem.system.geometry) / problem.subset_count
         in_order = 2.8 if options.model_error else 1.6  # even weights make the subsets more alike
         reach = views * (in_order if problem.subset_count <= _MOST_IN_ORDER else 0.9)
-        self._guard = Guard(float(np.clip(1 - 1 / reach, 0, _MOST_MOMENTUM)), _STEP)
+        self._guard = Guard(float(np.clip(1 - 1 / reach, 0, _MOST_MOMENTUM * options.recipe.momentum)), _STEP)
         self._schedule = Schedule(approaches=1, short_cycles=1)
-        self._near_start = bool(problem.ray_model.softening) and options.analytic_start
+        self._near_start = bool(problem.ray_model.prefilter) and options.analytic_start
         if self._near_start:
-            self._schedule = Schedule(approaches=_APPROACHES, short_cycles=0, curvature_renewed=True)
+            self._schedule = Schedule(approaches=_APPROACHES, short_cycles=0, curvature_updated=True)
         self._remaining: float | None = None
-        self._sparseness = sparseness(problem.system.geometry)
 
     def run_pass(self, index: int) -> bool:
         if index == 0:
@@ -71,9 +70,9 @@ class VarianceReduced(Optimizer):
             self._approach()
         elif schedule.steps_left:
             return self._take_steps(index)
-        elif schedule.cycles and not schedule.curvature_renewed:
+        elif schedule.cycles and not schedule.curvature_updated:
             self._find_curvature()  # by now the volume has the edges that the split should follow
-            schedule.curvature_renewed = True
+            schedule.curvature_updated = True
         else:
             self._begin_cycle()
         return False
@@ -107,14 +106,14 @@ class VarianceReduced(Optimizer):
         """Ordered subsets on the likelihood's parabola about the data. Far from those, Beer's law would overshoot."""
         self.anchor.fill(0)
         self.ahead[...] = self.x
-        for _, parts in self.problem.subsets(range(self.problem.subset_count)):
-            for part in parts:
+        for _, blocks in self.problem.subsets(range(self.problem.subset_count)):
+            for block in blocks:
                 if self._near_start:
-                    part.projector.residuals(self.ahead, part.data, TableUse.NONE, part.rays)
+                    block.projector.residuals(self.ahead, block.data, TableUse.NONE, block.rays)
                 else:
-                    part.projector.forward(self.ahead, part.rays)
-                    self.backend.weigh(part.rays, part.data, self.problem.least_count, Weighing.PARABOLA)
-                part.projector.back(part.rays, self.fresh)
+                    block.projector.forward(self.ahead, block.rays)
+                    self.backend.weigh(block.rays, block.data, self.problem.least_count, Weighing.PARABOLA)
+                block.projector.back(block.rays, self.fresh)
             self._step(min(self._guard.momentum, _APPROACH_MOMENTUM))
         self.ahead[...] = self.x
         self._guard.last_move = None
@@ -136,8 +135,8 @@ class VarianceReduced(Optimizer):
         count, guard = self.problem.subset_count, self._guard
         in_order = count <= _MOST_IN_ORDER and not guard.retreats
         order = visiting_order("rotated" if in_order else "shuffled", count, self.options.seed, index)
-        for _, parts in self.problem.subsets(order, TableUse.SUBTRACT):
-            self._step(guard.momentum, add_residuals_but_the_last(parts, self.ahead, TableUse.SUBTRACT, self.fresh))
+        for _, blocks in self.problem.subsets(order, TableUse.SUBTRACT):
+            self._step(guard.momentum, add_residuals_but_the_last(blocks, self.ahead, TableUse.SUBTRACT, self.fresh))
         # The run may end before the next snapshot, so a runaway is caught here already.
         move, snapshot_length = self._move_since_snapshot()
         if not guard.allows_move(move, snapshot_length):
@@ -148,14 +147,11 @@ class VarianceReduced(Optimizer):
             self._remaining = to_come / math.sqrt(self.backend.grid.size)
         return True
 
-    def _step(self, momentum: float, pending: Part | None = None) -> None:
+    def _step(self, momentum: float, pending: Block | None = None) -> None:
         """The rays of `pending` have yet to be backprojected."""
         volumes = MomentumVolumes(self.x, self.ahead, self._next, self.anchor, self.fresh, self.curvature)
-        terms = volumes, self.problem.subset_count, self._guard.step, momentum, self.problem.prior
-        if pending is None:
-            self.backend.momentum_step(*terms)
-        else:
-            pending.projector.back_and_step(pending.rays, *terms)
+        terms = self.problem.subset_count, self._guard.step, momentum
+        self.problem.prior.momentum_step(self.backend, volumes, terms, pending and (pending.projector, pending.rays))
         self.ahead, self._next = self._next, self.ahead
 
     def _move_since_snapshot(self) -> tuple[float, float]:
@@ -180,9 +176,9 @@ class VarianceReduced(Optimizer):
     def chosen(self) -> dict[str, float]:
         return {"momentum": self._guard.momentum, "retreats": self._guard.retreats}
 
-    def pace(self, passes: int) -> float:
-        steps = self.problem.subset_count * self._guard.step / (1 - self._guard.momentum)
-        return steps / 48 / self._sparseness**0.25  # what few views leave open fills in slowly
+    @property
+    def steps_in_a_pass(self) -> float:
+        return self.problem.subset_count * self._guard.step / _STEP / (1 - self._guard.momentum)
 
     def saved_values(self) -> dict[str, Any]:
         return {"schedule": asdict(self._schedule), "guard": asdict(self._guard), "remaining": self._remaining}

@@ -4,6 +4,7 @@ import argparse
 from pathlib import Path
 from typing import Any
 
+from ..support.errors import InputError
 from .console import ProgressBar, log
 from .flags import options, scan_options
 
@@ -16,8 +17,11 @@ def add_parser(subparsers: Any) -> None:
     group.add_argument("--format", metavar="EXTENSION", help="h5 (default), tif, nii, nii.gz, dcs or png")
     group.add_argument("--scheduler", metavar="ADDRESS", help="join this cluster: an address, or a scheduler file")
     group.add_argument("--workers", type=int, metavar="N", help="local workers (default: one a GPU, or one on the CPU)")
+    meaning = "the same bags at another energy, in the same order, to decompose; repeat it for a third"
+    group.add_argument("--second", nargs="+", action="append", default=[], type=Path, metavar="INPUTS", help=meaning)
     options.add_group(parser, "algorithm")
     options.add_problem_options(parser)
+    options.add_group(parser, "slabs")
     scan_options.add_scan_options(parser)
     scan_options.add_output_options(parser)
     parser.set_defaults(run=run)
@@ -28,7 +32,10 @@ def run(args: argparse.Namespace) -> int:
     from ..cluster.batches import find_scans
     from ..files.text import printable
 
-    scans = find_scans(args.inputs)
+    for more in args.second:
+        if len(more) != len(args.inputs):
+            raise InputError(f"--second has {len(more)} values; expected one for each of the {len(args.inputs)} inputs")
+    scans = find_scans(zip(args.inputs, *args.second, strict=True))
     outcomes: list[Outcome] = []
 
     def report(outcome: Outcome) -> None:
@@ -47,11 +54,11 @@ def run(args: argparse.Namespace) -> int:
             args.output,
             grid=options.GridRequest.from_flags(args),
             overwrite=args.overwrite,
-            scan_options=scan_options.scan_options(args),
+            scan_options=scan_options.options_of_each(args, 1 + len(args.second)),
             output_options=scan_options.output_options(args),
             callback=report,
             **options.given(args, "format", "scheduler", "workers"),
-            **options.run_options(args),
+            **options.run_options(args, "slabs"),
         )
     print(summary)
     return 1 if summary.failed else 0

@@ -52,7 +52,7 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _show_materials(args: argparse.Namespace) -> None:
-    from ..engine.decomposition import decompose
+    from ..engine.reconstruction import decompose
     from ..files.text import printable
     from ..simulate import simulate_bag
 

@@ -2,9 +2,6 @@
 
 import argparse
 import os
-from collections.abc import Iterator
-from contextlib import contextmanager
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -18,47 +15,39 @@ def add_parser(subparsers: Any) -> None:
     parser = options.add_command(subparsers, "reconstruct", "reconstruct a scan")
     parser.add_argument("scan", type=Path, metavar="SCAN", help="a scan file, or a scanner's folder")
     options.add_output(parser, "FILE", "the volume, as .h5, .tif, .nii, .nii.gz, .dcs or .png")
-    parser.add_argument("--scheduler", metavar="ADDRESS", help="split the scan over the workers of this Dask cluster")
+    add_options(parser, several=False)
+    parser.set_defaults(run=lambda args: solve_and_save(args, [args.scan]))
+
+
+def add_options(parser: argparse.ArgumentParser, *, several: bool) -> None:
     options.add_group(parser, "algorithm")
     options.add_problem_options(parser)
-    options.add_group(parser, "checkpoints")
-    scan_options.add_scan_options(parser)
-    scan_options.add_output_options(parser)
-    parser.set_defaults(run=run)
+    for group in ("slabs", "cluster", "checkpoints"):
+        options.add_group(parser, group)
+    scan_options.add_scan_options(parser, in_a_row=several)
+    scan_options.add_output_options(parser, maps=several)
 
 
-def run(args: argparse.Namespace) -> None:
-    from ..engine.slabs.from_file import reconstruct_file
+def solve_and_save(args: argparse.Namespace, paths: list[Path]) -> None:
+    from ..engine.belt.from_file import solve_files
+    from ..engine.saved_runs import SavedRuns
     from ..files.text import printable
-    from ..io import check_result_output
+    from ..writers.maps import output_check
 
-    reading, writing = scan_options.scan_options(args), scan_options.output_options(args)
-    inputs = [*scan_options.input_files(args.scan, reading), *options.initial_files(args)]
-    check_result_output(args.output, overwrite=args.overwrite, inputs=inputs, **writing)
-    grid = options.GridRequest.from_flags(args)
-    settings = options.run_options(args) | checkpoint_options(args, inputs)
-    with resumable(args), ProgressBar("passes") as bar:
-        result = reconstruct_file(args.scan, reading, grid, settings | {"callback": bar.show_pass}, _scheduler(args))
-    result.save(args.output, overwrite=args.overwrite, **writing)
-    print(f"{printable(args.output)}: {describe(result)}")
-
-
-def _scheduler(args: argparse.Namespace) -> Any:
-    if args.scheduler is None:
-        return None
-    from ..cluster.slabs import on_cluster
-
-    return partial(on_cluster, scheduler=args.scheduler)
-
-
-@contextmanager
-def resumable(args: argparse.Namespace) -> Iterator[None]:
+    files = list(zip(paths, scan_options.options_of_each(args, len(paths)), strict=True))
+    inputs = [*(path for file in files for path in scan_options.input_files(*file)), *options.initial_files(args)]
+    writing, grid = scan_options.output_options(args), options.GridRequest.from_flags(args)
+    output_check(len(paths))(args.output, overwrite=args.overwrite, inputs=inputs, **writing)
+    settings = options.run_options(args, "slabs", "cluster") | _checkpoint_options(args, inputs)
     try:
-        yield
+        with ProgressBar("passes") as bar:
+            made = solve_files(files, grid, settings | {"callback": bar.show_pass})
     except KeyboardInterrupt:
-        if args.checkpoint and os.path.exists(args.checkpoint):
+        if SavedRuns(args.checkpoint).found:
             say(f"the run is saved in {args.checkpoint}; the same command resumes it")
         raise
+    made.save(args.output, overwrite=args.overwrite, **writing)
+    print(f"{printable(args.output)}: {describe(made)}")
 
 
 def describe(result: Result | Maps) -> str:
@@ -71,7 +60,7 @@ def describe(result: Result | Maps) -> str:
     )
 
 
-def checkpoint_options(args: argparse.Namespace, inputs: list[Any]) -> dict[str, Any]:
+def _checkpoint_options(args: argparse.Namespace, inputs: list[Any]) -> dict[str, Any]:
     from ..files.atomic import check_output
 
     if args.checkpoint is None:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..algorithms.subsets import split_views
-from ..devices.backend import Array, MomentumVolumes, Prior, RayBlock, Solver, TableUse
+from ..devices.backend import Array, MomentumVolumes, Pairwise, RayBlock, Solver, TableUse
 from ..devices.discovery import astra_problem, open_backend
 from ..model.geometry import Geometry, select_views
 from ..model.grid import Grid
@@ -16,7 +16,7 @@ from ..projectors.choice import open_system
 from ..simulate import preset_geometry, preset_grid
 
 _SUBSETS = 64
-_PRIOR, _LONGEST_PATH = Prior(1e4, 0.1, 6), 50.0
+_PENALTY, _LONGEST_PATH = Pairwise(1e4, 0.1, 6), 50.0
 _AGREEMENT, _ADJOINT = 1e-4, 1e-5
 _ASTRA_AGREEMENT, _ASTRA_ADJOINT = 0.03, 0.01  # it holds no z, and its textures interpolate in 8 bits
 _QUICK = 0.005  # seconds. A GPU that takes longer for the small trial is not given the large one
@@ -62,11 +62,11 @@ class _Trial:
 
     def jensen_step(self) -> Array:
         _, ahead, out, anchor, fresh, counts = self.volumes
-        self.backend.jensen_step(ahead, out, counts, anchor, fresh, _LONGEST_PATH, _PRIOR, Solver.FIXED_TRUST_REGION)
+        self.backend.jensen_step(ahead, out, counts, anchor, fresh, _LONGEST_PATH, _PENALTY, Solver.FIXED_TRUST_REGION)
         return out
 
     def momentum_step(self) -> Array:
-        self.projector.back_and_step(self.given, self.volumes, 100.0, 1.0, 0.5, _PRIOR)
+        self.projector.back_and_step(self.given, self.volumes, 100.0, 1.0, 0.5, _PENALTY)
         return self.volumes.out
 
     def reset(self) -> None:

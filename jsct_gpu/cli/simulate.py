@@ -2,6 +2,7 @@
 
 import argparse
 import time
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -56,20 +57,22 @@ def run(args: argparse.Namespace) -> None:
     from ..io import check_result_output
     from ..simulate import simulate_bag
 
-    if args.belt is not None:
-        _feed_belt(args)
-        return
     for flag, needed, given in (
-        ("--speed", "--belt", args.speed),
+        ("--speed", "--belt", args.belt is None and args.speed),
         ("--second-kvp", "--second", not args.second and args.second_kvp),
     ):
         if given:
             raise InputError(f"{flag} is given without {needed}. Add that, or leave it out")
-    check_output(args.output, overwrite=args.overwrite)
     settings = bag_options(args)
     if args.second:
-        check_output(args.second, overwrite=args.overwrite, inputs=[args.output])
+        if args.second.resolve() == args.output.resolve():
+            raise InputError("--second and -o name the same file. Give each scan its own")
         settings = TWO_TUBES | settings | ({} if args.second_kvp is None else {"second_spectrum": args.second_kvp})
+    if args.belt is not None:
+        _feed_belt(args, settings)
+        return
+    for path in filter(None, (args.output, args.second)):
+        check_output(path, overwrite=args.overwrite)
     if args.truth:
         check_result_output(args.truth, overwrite=args.overwrite, inputs=filter(None, [args.output, args.second]))
     bag = simulate_bag(**settings)
@@ -85,21 +88,24 @@ def run(args: argparse.Namespace) -> None:
         print(f"{printable(args.truth)}: the true volume")
 
 
-def _feed_belt(args: argparse.Namespace) -> None:
+def _feed_belt(args: argparse.Namespace, settings: dict[str, Any]) -> None:
     from ..files.text import printable
     from ..simulate import preset_grid, simulate_belt
     from ..writers.belt import belt_writer
 
-    if args.truth or args.second or args.second_kvp:
-        raise InputError("--belt writes only the belt's scan. Leave out --truth, --second and --second-kvp")
+    if args.truth:
+        raise InputError("--belt writes only the belt's scans. Leave out --truth")
     speed = None if args.speed is None else checks.positive("--speed", args.speed)
-    pieces, grid = simulate_belt(bags=args.belt, **bag_options(args)), preset_grid(args.preset)
+    pieces, grid = simulate_belt(bags=args.belt, **settings), preset_grid(args.preset)
     began, start, views = time.monotonic(), None, 0
-    with belt_writer(args.output, overwrite=args.overwrite) as write:
-        for piece in pieces:
-            z = piece.geometry.vectors[:, 2]
+    with ExitStack() as stack:
+        paths = filter(None, (args.output, args.second))
+        writers = [stack.enter_context(belt_writer(path, overwrite=args.overwrite)) for path in paths]
+        for scans in pieces if args.second else zip(pieces):
+            z = scans[0].geometry.vectors[:, 2]
             start, views = z[0] if start is None else start, views + len(z)
             time.sleep(max((z[-1] - start) / speed - (time.monotonic() - began), 0) if speed else 0)
-            write(piece)
+            for write, scan in zip(writers, scans, strict=True):
+                write(scan)
     flags = f"--shape {' '.join(map(str, grid.shape))} --voxel-size {grid.voxel_size[0]:g}"
     print(f"{printable(args.output)}: {args.belt} bags in {views} views; they fit the grid {flags}")

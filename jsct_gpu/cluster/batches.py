@@ -1,33 +1,38 @@
 """Reconstructing many scans: naming and checking the outputs, then running what is left to do."""
 
 import inspect
+import logging
 import os
 import re
 import time
-from collections.abc import Callable, Iterable, Mapping
-from importlib.util import find_spec
+from collections.abc import Callable, Generator, Iterable, Mapping, Sequence
+from contextlib import ExitStack, closing
+from itertools import chain
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
+from ..devices import discovery
+from ..execution import Executor, Failure, open_executor, require_dask
 from ..files.atomic import extension
 from ..files.text import PathLike, as_path, printable
-from ..io import check_result_output, load_scan
 from ..model.geometry import Geometry
 from ..model.grid import Grid
-from ..model.options import DECLARED
-from ..preparation.loading import FILE_OPTIONS, input_files
+from ..model.options import DECLARED, REPORTED, is_record
+from ..preparation.loading import FILE_OPTIONS, input_files, load_scan
 from ..readers import images
 from ..readers.sources import files_behind
 from ..support import checks
-from ..support.errors import InputError, JsctError
+from ..support.errors import InputError
 from .outcomes import BatchSummary, Outcome
-from .worker import Bag, SharedSettings
+from .worker import Bag, BagError, SharedSettings
 
+_log = logging.getLogger("jsct_gpu")
+Inputs = PathLike | Iterable[PathLike | Sequence[PathLike]]
 _HDF5 = (".h5", ".hdf5", ".hdf", ".nx", ".nxs")
 
 
 def batch(
-    inputs: PathLike | Iterable[PathLike],
+    inputs: Inputs,
     output: PathLike,
     *,
     grid: Grid | Callable[[Geometry], Grid | None] | None = None,
@@ -36,14 +41,15 @@ def batch(
     scheduler: Any = None,
     workers: int | None = None,
     device: str = "auto",
-    scan_options: Mapping[str, Any] | None = None,
+    scan_options: Mapping[str, Any] | Sequence[Mapping[str, Any]] | None = None,
     output_options: Mapping[str, Any] | None = None,
     callback: Callable[[Outcome], object] | None = None,
     **options: Any,
 ) -> BatchSummary:
     """Reconstructs each scan of `inputs` into the folder `output`, under its own name with the extension `format`.
 
-    A folder of HDF5 files stands for the scans in it.
+    A folder of HDF5 files stands for the scans in it. A tuple of scans at several energies is decomposed, and its
+    maps are named after the first. In a tuple of folders, the files with the same name go together.
 
     Outputs that exist are skipped, unless `overwrite` is set. A bad scan or a dead worker raises nothing and costs
     no other bag: look at the summary's `failed`. A worker that fails where others succeed is retired. `callback` gets
@@ -53,12 +59,13 @@ def batch(
     local processes are started: by default one for each GPU, or one on the CPU. They import the calling script,
     so call this under `if __name__ == "__main__":`.
 
-    `grid` may be a function of each scan's geometry. `scan_options` go to `load_scan`, `output_options` to
-    `Result.save`, and all others to `reconstruct`.
+    `grid` may be a function of each scan's geometry. `scan_options`, or a list of them for each energy, go to
+    `load_scan`, `output_options` to `Result.save`, and all others to `reconstruct`.
     """
     start = time.monotonic()
     _check_settings(scheduler, workers, device, options)
-    reading = _reading_options(scan_options or {})
+    options = {"of_scans" if name == "scans" else name: value for name, value in options.items()}
+    reading = list(map(_reading_options, scan_options if isinstance(scan_options, Sequence) else [scan_options or {}]))
     shared = SharedSettings(grid, reading, dict(output_options or {}), options, checks.flag("overwrite", overwrite))
     jobs = _jobs(inputs, as_path("output", output), format, shared)
     outcomes: dict[Path, Outcome] = {}
@@ -69,42 +76,78 @@ def batch(
             callback(outcome)
 
     for job in jobs:
-        if settled := _settle_here(job, shared):
+        if settled := _settle_here(job):
             record(settled)
     if left := [job for job in jobs if job.output not in outcomes]:
-        from .connection import joined_cluster, local_cluster
-
-        if scheduler is None:
-            cluster = local_cluster(shared, device, workers and int(workers), len(left))
-        else:
-            cluster = joined_cluster(shared, device, scheduler)
-        with cluster as dispatcher:
-            for outcome in dispatcher.run(left):
+        with closing(_run(left, scheduler, device, workers and int(workers))) as finished:
+            for outcome in finished:
                 record(outcome)
     return BatchSummary([outcomes[job.output] for job in jobs], time.monotonic() - start)
 
 
-def find_scans(inputs: PathLike | Iterable[PathLike]) -> list[Path]:
-    """Each scan once. A folder of images is one scan; a folder of HDF5 files stands for those."""
-    paths = inputs if isinstance(inputs, Iterable) and not isinstance(inputs, str | bytes) else [inputs]
-    scans: list[Path] = []
-    for path in (Path(os.path.abspath(as_path("an input", path))) for path in paths):
-        names = sorted(name for name in path.glob("*") if not name.name.startswith("."))
-        files = [name for name in names if extension(name) in _HDF5]
-        scans += files if len(files) > sum(extension(name) in images.EXTENSIONS for name in names) else [path]
-    return list(dict.fromkeys(scans))
+def _run(jobs: list[Bag], scheduler: Any, device: str, workers: int | None) -> Generator[Outcome, None, None]:
+    from ..execution.dask_workers import local_cluster
+
+    with ExitStack() as stack:
+        if scheduler is None:
+            devices = _local_devices(device, workers)[: len(jobs)]
+            jobs[0].shared.threads = max(discovery.cpu_threads() // len(devices), 1)
+            executor = Executor([], stack.enter_context(local_cluster(devices)))
+        else:
+            executor = stack.enter_context(open_executor(device, scheduler))
+        for job, value in stack.enter_context(closing(executor.as_completed(jobs))):
+            if not isinstance(value, Failure):
+                yield value
+            elif isinstance(value.error, BagError):
+                yield value.error.args[0]
+            else:
+                yield cast(Bag, job).outcome("failed", error=str(value.error).removeprefix(f"{job.name}: "))
+
+
+def _local_devices(device: str, workers: int | None) -> list[str]:
+    """A process for each GPU, or processes that share the CPU's threads."""
+    if problem := device == "auto" and discovery.cuda_problem():
+        _log.info("device auto: using the CPU, because CUDA is unusable: %s", problem)
+    if problem or device == "cpu":
+        return ["cpu"] * (workers or 1)
+    gpus = discovery.gpu_names(device)
+    if device not in ("auto", "cuda", discovery.ALL_GPUS):
+        gpus = [checks.one_of("device", device, gpus)]
+    if workers and workers > len(gpus):
+        raise InputError(f"workers is {workers}; expected at most {len(gpus)}, since each takes a GPU of its own")
+    return gpus[:workers]
+
+
+def find_scans(inputs: Inputs) -> list[tuple[Path, ...]]:
+    """Each bag once, with its scan at each energy."""
+    bags: list[tuple[Path, ...]] = []
+    for given in inputs if isinstance(inputs, Iterable) and not isinstance(inputs, str | bytes) else [inputs]:
+        paths: Sequence[Any] = given if isinstance(given, list | tuple) and given else [given]
+        found = [_scans_at(Path(os.path.abspath(as_path("an input", path)))) for path in paths]
+        names = [{path.name for path in scans} for scans in found]
+        if max(map(len, found)) > 1 and (alone := sorted(set.union(*names) - set.intersection(*names))):
+            folders = " and ".join(map(printable, paths))
+            raise InputError(f"{printable(alone[0])} is not in each of {folders}; expected the same names in all")
+        bags += zip(*found, strict=True)
+    return list(dict.fromkeys(bags))
+
+
+def _scans_at(path: Path) -> list[Path]:
+    """A folder of images is one scan; a folder of HDF5 files stands for those."""
+    names = sorted(name for name in path.glob("*") if not name.name.startswith("."))
+    files = [name for name in names if extension(name) in _HDF5]
+    return files if len(files) > sum(extension(name) in images.EXTENSIONS for name in names) else [path]
 
 
 def _check_settings(scheduler: Any, workers: int | None, device: str, options: dict[str, Any]) -> None:
-    if find_spec("distributed") is None:
-        raise JsctError("batches need Dask. Install it with pip install '.[cluster]' in the project's folder")
+    require_dask()
     if workers is not None and checks.whole("workers", workers) and scheduler is not None:
         raise InputError("workers is given with a scheduler, whose cluster has its own. Leave one of the two out")
-    if not isinstance(device, str) or not re.fullmatch(r"auto|cpu|cuda(:[0-9]+)?", device):
-        raise InputError(f"device is {device!r}; expected auto, cpu, cuda or cuda:N")
+    if not isinstance(device, str) or not re.fullmatch(r"auto|cpu|cuda(:[0-9]+|:all)?", device):
+        raise InputError(f"device is {device!r}; expected auto, cpu, cuda, cuda:N or cuda:all")
     # All bags would share one checkpoint file. A batch resumes by skipping what is finished.
     allowed = DECLARED.keys() - {"checkpoint", "checkpoint_every"}
-    for name in options:
+    for name in options.keys() - {*REPORTED, "scans"} if is_record(options) else options:
         checks.one_of("the option", name, sorted(allowed))
 
 
@@ -119,7 +162,7 @@ def _reading_options(options: Mapping[str, Any]) -> dict[str, Any]:
     return checked
 
 
-def _jobs(inputs: PathLike | Iterable[PathLike], folder: Path, format: str, shared: SharedSettings) -> list[Bag]:
+def _jobs(inputs: Inputs, folder: Path, format: str, shared: SharedSettings) -> list[Bag]:
     sources = find_scans(inputs)
     if not sources:
         raise InputError("inputs is empty; expected at least one scan")
@@ -130,41 +173,43 @@ def _jobs(inputs: PathLike | Iterable[PathLike], folder: Path, format: str, shar
     except OSError as error:
         raise InputError(f"cannot make the output folder {printable(folder)}: {error.strerror}") from None
     folder, ending = Path(os.path.abspath(folder)), "." + format.lstrip(".")
-    image_folders = [source for source in sources if source.is_dir()]
-    check_result_output(folder / f"any{ending}", overwrite=True, inputs=image_folders, **shared.output_options)
 
     jobs: dict[str, Bag] = {}
-    for source in sources:
+    for scans in sources:
+        if len(shared.scan_options) not in (1, len(scans)):
+            raise InputError(f"scan options are given for {len(shared.scan_options)} scans, and a bag has {len(scans)}")
+        source = scans[0]
         stem = source.name if source.is_dir() else source.name[: len(source.name) - len(extension(source))]
-        job = Bag(source, folder / (stem + ending))
+        job = Bag(scans, folder / (stem + ending), shared)
         # Some file systems ignore case.
         if (other := jobs.setdefault(stem.casefold(), job)) is not job:
             raise InputError(
-                f"{printable(other.input)} and {printable(source)} would both be written to {printable(job.output)}. "
+                f"{printable(other.name)} and {printable(source)} would both be written to {printable(job.output)}. "
                 "Rename one, or run them in two batches with different output folders"
             )
-    _protect_inputs(list(jobs.values()), shared)
+    job.check_output(folder / f"any{ending}", overwrite=True, inputs=[*filter(Path.is_dir, chain(*sources))])
+    _protect_inputs(list(jobs.values()))
     return list(jobs.values())
 
 
-def _protect_inputs(jobs: list[Bag], shared: SharedSettings) -> None:
+def _protect_inputs(jobs: list[Bag]) -> None:
     """One bag's output must not be any bag's input, nor a file that one links to."""
-    inputs = [job.input for job in jobs]
+    inputs = [path for job in jobs for path in job.inputs]
     if any(os.path.exists(job.output) for job in jobs):  # only then is it worth opening every scan
-        inputs += [*files_behind(inputs), *input_files(inputs[0], shared.scan_options)]
+        inputs += [*files_behind(inputs), *chain(*(input_files(*reading) for reading in jobs[0].readings))]
     protected = set(map(os.path.realpath, inputs))
     for job in jobs:
         if os.path.realpath(job.output) in protected:
             raise InputError(f"the output {printable(job.output)} is an input. Choose another output folder")
 
 
-def _settle_here(job: Bag, shared: SharedSettings) -> Outcome | None:
+def _settle_here(job: Bag) -> Outcome | None:
     """The outcome of a job that needs no worker."""
     # Outputs appear whole or not at all, so one that exists is finished.
-    if not shared.overwrite and os.path.isfile(job.output) and os.path.getsize(job.output):
+    if not job.shared.overwrite and os.path.isfile(job.output) and os.path.getsize(job.output):
         return job.outcome("skipped")
     try:
-        check_result_output(job.output, overwrite=shared.overwrite, inputs=[job.input], **shared.output_options)
+        job.check_output(job.output, overwrite=job.shared.overwrite, inputs=job.inputs)
     except InputError as error:
         return job.outcome("failed", error=str(error))
     return None

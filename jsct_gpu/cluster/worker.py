@@ -1,128 +1,115 @@
-"""The tasks that a worker runs: it reconstructs one bag while it reads the next and writes the last."""
+"""One bag of a batch, on its worker: it is solved while the next is read and the last is written."""
 
-import signal
-import threading
 import time
-import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from dataclasses import dataclass, field
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numba
 
-from ..engine.reconstruction import reconstruct
-from ..io import check_result_output, load_scan
+from ..engine.reconstruction import solve
+from ..execution import Later, Work
+from ..io import load_scan
 from ..model.geometry import Geometry
 from ..model.grid import Grid
-from ..preparation.scan import Scan
-from ..results import Result
+from ..model.scan import ScanData
 from ..support.errors import JsctError, warnings_into
+from ..writers.maps import output_check
 from .outcomes import Outcome
 
 
-@dataclass(frozen=True)
+@dataclass
 class SharedSettings:
     """What all bags of a batch share."""
 
     grid: Grid | Callable[[Geometry], Grid | None] | None
-    scan_options: dict[str, Any]
+    scan_options: list[dict[str, Any]]  # for each energy, or one for all
     output_options: dict[str, Any]
     options: dict[str, Any]  # of `reconstruct`
     overwrite: bool
     threads: int | None = None  # for each worker; all of its own by default
 
 
-@dataclass
-class Bag:
-    input: Path
-    output: Path
-    deaths: int = 0  # of workers that were running it or reading it
-    token: str = field(default_factory=lambda: uuid.uuid4().hex)
+class BagError(JsctError):
+    """Its one argument is the failed Outcome."""
+
+    def __str__(self) -> str:
+        return str(self.args[0].error)
+
+
+_read_ahead: dict[str, tuple[Future[list[ScanData]], list[str]]] = {}  # it outlives a task
+
+
+class Bag(Work):
+    """`inputs` has a scan for each energy."""
+
+    reads_ahead = True
+
+    def __init__(self, inputs: tuple[Path, ...], output: Path, shared: SharedSettings) -> None:
+        super().__init__(str(inputs[0]))
+        self.inputs, self.output, self.shared = inputs, output, shared
 
     def outcome(self, status: str, **facts: Any) -> Outcome:
-        return Outcome(input=self.input, output=self.output, status=status, **facts)
+        return Outcome(input=self.inputs[0], output=self.output, status=status, **facts)
 
+    @property
+    def readings(self) -> list[tuple[Path, dict[str, Any]]]:
+        each = self.shared.scan_options
+        return [(path, each[index % len(each)]) for index, path in enumerate(self.inputs)]
 
-@dataclass(frozen=True)
-class Unwritten:
-    result: Result
-    notes: list[str]
-    start: float
+    def check_output(self, path: Path, *, overwrite: bool, inputs: Any = ()) -> None:
+        output_check(len(self.inputs))(path, overwrite=overwrite, inputs=inputs, **self.shared.output_options)
 
-
-# These outlive a task, as the engine's compiled kernels and geometry tables do.
-_one_bag_at_a_time = threading.Lock()  # even if several batches share a worker that has many threads
-_read_ahead: dict[str, tuple[Future[Scan], list[str]]] = {}
-_closing = threading.Event()
-
-
-def dask_setup(worker: object) -> None:
-    """Dask calls this on the workers that we start. Ctrl-C reaches them too, but closing them is the batch's job."""
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-
-
-def dask_teardown(worker: object) -> None:
-    _closing.set()
-
-
-def run_job(job: Bag, following: Bag | None, shared: SharedSettings, device: str) -> Unwritten | Outcome:
-    """Reconstructs `job`, and keeps the scan of `following` for the next call. A bad bag gives a failed outcome."""
-    with _one_bag_at_a_time, ThreadPoolExecutor(1) as reader:
-        start = time.monotonic()
-        reading, notes = _read_ahead.pop(job.token, (None, []))
+    def run(self, device: str, following: "Bag | None") -> Later:
+        """Keeps the scans of `following` for its own call."""
+        start, (reading, notes) = time.monotonic(), _read_ahead.pop(self.token, (None, []))
         _read_ahead.clear()
-        try:
-            check_result_output(job.output, overwrite=_may_replace(job, shared), **shared.output_options)
+        with ThreadPoolExecutor(1) as reader, self._accounting(start, notes):
+            self.check_output(self.output, overwrite=self._may_replace)
             # A failed read is tried again, since memory is less tight now.
-            scan = reading.result() if reading and reading.exception() is None else _read(job, shared, notes)
+            scans = reading.result() if reading and reading.exception() is None else self._read(notes)
             if following is not None:
                 its_notes: list[str] = []
-                _read_ahead[following.token] = reader.submit(_read, following, shared, its_notes), its_notes
+                _read_ahead[following.token] = reader.submit(following._read, its_notes), its_notes
+            return Later(partial(self._write, self._solve(scans, device), start, notes))
+
+    def _read(self, notes: list[str]) -> list[ScanData]:
+        with warnings_into(notes):
+            return [load_scan(path, **reading) for path, reading in self.readings]
+
+    def _solve(self, scans: list[ScanData], device: str) -> Any:
+        from ..execution.dask_workers import closing
+
+        if (shared := self.shared).threads:
+            numba.set_num_threads(shared.threads)
+        grid = shared.grid(scans[0].geometry) if callable(shared.grid) else shared.grid
+        made = solve(scans, grid, shared.options | {"device": device, "callback": lambda _: closing.is_set()})
+        if made.status == "stopped":
+            raise JsctError("its worker was shut down. Run the batch again")
+        return made
+
+    def _write(self, made: Any, start: float, notes: list[str]) -> Outcome:
+        with self._accounting(start, notes):
+            made.save(self.output, overwrite=self._may_replace, **self.shared.output_options)
+        return self._timed("done", start, notes, device=made.settings["device"])
+
+    @property
+    def _may_replace(self) -> bool:
+        """A worker that died may have written the output without reporting it."""
+        return self.shared.overwrite or self.deaths > 0
+
+    @contextmanager
+    def _accounting(self, start: float, notes: list[str]) -> Iterator[None]:
+        try:
             with warnings_into(notes):
-                return Unwritten(_reconstruct(scan, shared, device), notes, start)
+                yield
         except Exception as error:
-            return _outcome(job, "failed", start, notes, error=_cause(error))
+            cause = str(error) if isinstance(error, JsctError) else f"{type(error).__name__}: {error}"
+            raise BagError(self._timed("failed", start, notes, error=cause)) from None
 
-
-def write_job(job: Bag, solved: Unwritten | Outcome, shared: SharedSettings) -> Outcome:
-    from distributed import secede
-
-    if isinstance(solved, Outcome):
-        return solved
-    secede()  # leaves the worker's thread to the next bag
-    try:
-        with warnings_into(solved.notes):
-            solved.result.save(job.output, overwrite=_may_replace(job, shared), **shared.output_options)
-    except Exception as error:
-        return _outcome(job, "failed", solved.start, solved.notes, error=_cause(error))
-    return _outcome(job, "done", solved.start, solved.notes, device=solved.result.settings["device"])
-
-
-def _may_replace(job: Bag, shared: SharedSettings) -> bool:
-    """A worker that died may have written the output without reporting it."""
-    return shared.overwrite or job.deaths > 0
-
-
-def _read(job: Bag, shared: SharedSettings, notes: list[str]) -> Scan:
-    with warnings_into(notes):
-        return load_scan(job.input, **shared.scan_options)
-
-
-def _reconstruct(scan: Scan, shared: SharedSettings, device: str) -> Result:
-    if shared.threads:
-        numba.set_num_threads(shared.threads)
-    grid = shared.grid(scan.geometry) if callable(shared.grid) else shared.grid
-    result = reconstruct(scan, grid, device=device, callback=lambda _: _closing.is_set(), **shared.options)
-    if result.status == "stopped":
-        raise JsctError("its worker was shut down. Run the batch again")
-    return result
-
-
-def _outcome(job: Bag, status: str, start: float, notes: list[str], **facts: Any) -> Outcome:
-    return job.outcome(status, seconds=time.monotonic() - start, warnings=tuple(dict.fromkeys(notes)), **facts)
-
-
-def _cause(error: Exception) -> str:
-    return str(error) if isinstance(error, JsctError) else f"{type(error).__name__}: {error}"
+    def _timed(self, status: str, start: float, notes: list[str], **facts: Any) -> Outcome:
+        return self.outcome(status, seconds=time.monotonic() - start, warnings=tuple(dict.fromkeys(notes)), **facts)

@@ -93,11 +93,6 @@ def check_sources_outside(geometry: Geometry, grid: Grid) -> None:
         )
 
 
-def sparseness(geometry: Geometry, ample: int = 128) -> float:
-    """How many times fewer than `ample` views see a voxel; 1 if as many do."""
-    return max(ample / views_of_a_voxel(geometry), 1)
-
-
 def views_of_a_voxel(geometry: Geometry) -> float:
     """About how many views see a voxel. In a half fan, most voxels are out of sight half of the time."""
     travel = float(np.ptp(view_heights(geometry)))

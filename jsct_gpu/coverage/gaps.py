@@ -12,7 +12,7 @@ _BIN = math.radians(5)
 
 
 def gaps(geometry: Geometry, *, cut_off: bool = True) -> list[str]:
-    """Says what the scan misses. `cut_off` is whether the object's shadow passes an end of the detector's rows."""
+    """Says what the scan misses. `cut_off` is whether the object's silhouette passes an end of the detector's rows."""
     frame = Frame.of(geometry)
     geometry, axis = frame.geometry(geometry), "zyx"[frame.axes[0]]
     shorter, longer = fan_sides(geometry)

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..model.grid import Grid
-from .likelihood import PLAIN, Beam, Likelihood, RampFilter, Softening
+from .likelihood import PLAIN, Beam, Likelihood, Prefilter, RampFilter
 
 Array = Any  # float32, NumPy's or CuPy's
 
@@ -65,8 +65,8 @@ class RayBlock(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Prior:
-    """A penalty with every value chosen."""
+class Pairwise:
+    """The penalty on neighbouring voxels that the kernels minimize, with every value chosen."""
 
     strength: float
     delta: float
@@ -156,12 +156,12 @@ class Backend(ABC):
         """In place. Counts under `least` are taken as that."""
 
     @abstractmethod
-    def soften(self, block: RayBlock, softening: Softening, spare_rays: Array) -> None:
-        """Turns measured counts, in place, into those of `block.likelihood`, each with its doubt."""
+    def prefilter(self, block: RayBlock, prefilter: Prefilter, spare_rays: Array) -> None:
+        """Turns measured counts, in place, into those of `block.likelihood`, each with its extra error."""
 
     @abstractmethod
-    def distrust(self, block: RayBlock, doubts: Array) -> None:
-        """Adds to each softened ray's doubt, as errors add. `doubts` are in units of the model's error."""
+    def add_errors(self, block: RayBlock, errors: Array) -> None:
+        """Lowers the weights of prefiltered rays. `errors` add in quadrature, in units of the model's error."""
 
     @abstractmethod
     def corrector(self, beam: Beam) -> Callable[[RayBlock, Array | None, Array | None], None]:
@@ -185,19 +185,27 @@ class Backend(ABC):
 
     @abstractmethod
     def jensen_step(
-        self, x: Array, out: Array, b: Array, total: Array | None, fresh: Array, z: float, prior: Prior, solver: Solver
+        self,
+        x: Array,
+        out: Array,
+        b: Array,
+        total: Array | None,
+        fresh: Array,
+        z: float,
+        penalty: Pairwise,
+        solver: Solver,
     ) -> None:
         """Minimizes each voxel's surrogate about `x`. `b` is the backprojection of the counts."""
 
     @abstractmethod
     def gradient_step(
-        self, x: Array, out: Array, total: Array | None, fresh: Array, lipschitz: float, prior: Prior
+        self, x: Array, out: Array, total: Array | None, fresh: Array, lipschitz: float, penalty: Pairwise
     ) -> None:
         """A projected gradient step of length 1 / lipschitz."""
 
     @abstractmethod
     def momentum_step(
-        self, volumes: "MomentumVolumes", gain: float, step: float, momentum: float, prior: Prior
+        self, volumes: "MomentumVolumes", gain: float, step: float, momentum: float, penalty: Pairwise
     ) -> None:
         """A projected step from `ahead`, scaled by the curvature, for the residuals `anchor + gain * fresh`.
 
@@ -213,7 +221,7 @@ class Backend(ABC):
         """sums[0] += the negative log-likelihood, in float64."""
 
     @abstractmethod
-    def add_penalty(self, x: Array, prior: Prior, sums: Array) -> None:
+    def add_penalty(self, x: Array, penalty: Pairwise, sums: Array) -> None:
         """sums[0] += the penalty with its strength, in float64."""
 
     @abstractmethod

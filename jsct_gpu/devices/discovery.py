@@ -116,14 +116,24 @@ def cuda_devices() -> list[CudaInfo]:
     return found
 
 
+def gpu_names(device: str) -> list[str]:
+    """Only counted: asking a GPU for more would leave a context of this process in its memory."""
+    _require_cuda(device, cuda_problem())
+    return [f"cuda:{index}" for index in range(import_module("cupy").cuda.runtime.getDeviceCount())]
+
+
+def _require_cuda(device: str, problem: str | None) -> None:
+    if problem and device != "auto":
+        raise DeviceError(f"device is {device!r}, but CUDA is unusable: {problem}. Or use the device cpu")
+
+
 def open_backend(device: str, grid: Grid, *, preferred_index: int | None = None, announce: bool = True) -> "Backend":
     """`preferred_index` is the GPU that holds the caller's arrays; otherwise "cuda" is the current one."""
     match = re.fullmatch(r"auto|cpu|cuda(?::([0-9]{1,4}))?", device) if isinstance(device, str) else None
     if not match:
-        raise InputError(f"device is {device!r}; expected auto, cpu, cuda or cuda:N, or {ALL_GPUS} for reconstruct")
+        raise InputError(f"device is {device!r}; expected auto, cpu, cuda, cuda:N or {ALL_GPUS}")
     problem = None if device == "cpu" else cuda_problem()
-    if problem and device != "auto":
-        raise DeviceError(f"device is {device!r}, but CUDA is unusable: {problem}. Or use the device cpu")
+    _require_cuda(device, problem)
     backend: Backend
     if problem or device == "cpu":
         from .cpu.backend import CpuBackend

@@ -1,1 +1,1 @@
-"""A job: its defaults, extent, memory plan, run, checkpoint and verdict."""
+"""From scans to volumes: a plan, the parts that it is solved in, and the driver that solves one."""

@@ -5,7 +5,7 @@ import json
 import logging
 import math
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -16,11 +16,13 @@ from ..files import hdf5
 from ..files.atomic import atomic_path, check_output
 from ..files.hdf5_writing import create, write_array, write_text
 from ..files.text import PathLike, as_path, printable, reading
-from ..model.options import Kept
+from ..files.versions import FORMAT_VERSIONS
+from ..model.options import Kept, Options
 from ..projectors.operator import OperatorSystem
 from ..support.errors import InputError
-from .job import Job
-from .migrations import migrated
+from .memory import Load
+from .migrations import migrated, stored_name
+from .parts import Part, Rays
 from .run import Run
 
 _DIGESTS = ("the scan", "the initial volume", "the split into subsets")
@@ -29,12 +31,15 @@ _log = logging.getLogger("jsct_gpu")
 
 
 class Checkpoint:
-    """The runs of one or more coupled scans. The first is at the file's root, and each other in a group."""
+    """One part's runs. The first is at the file's root, and each other in a group.
 
-    def __init__(self, path: PathLike, scans: int = 1) -> None:
-        self.path = as_path("checkpoint", path)
+    A slab's also records the grid, the padding and the trim of the `whole`.
+    """
+
+    def __init__(self, path: PathLike, scans: int, whole: dict[str, Any] | None = None) -> None:
+        self.path, self._whole, self.version = as_path("checkpoint", path), whole, FORMAT_VERSIONS["checkpoint"]
         check_output(self.path, overwrite=True)
-        self.recorded: list[dict[str, Any]] = [{}] * scans  # each job's settings; empty if the runs start afresh
+        self.recorded: list[dict[str, Any]] = [{}] * scans  # each scan's settings; empty if the runs start afresh
         self._states: list[dict[str, Any]] = []
         self._identities: list[dict[str, Any]] = []
         self._responses: dict[int, float] = {}
@@ -42,25 +47,23 @@ class Checkpoint:
             with self._open() as file:
                 if hdf5.own_kind(file) != "checkpoint":
                     raise self._not_ours()
-                version = hdf5.check_version(file)
+                self.version = version = hdf5.check_version(file)
                 if (found := int(file.attrs.get("scans", 1))) != scans:
                     raise self._refusal(f"the number of scans differs ({found} there, {scans} here)")
                 groups = [file[_group(index)] for index in range(scans)]
                 both = [migrated(version, _mapping(group, "job"), _mapping(group, "state")) for group in groups]
                 self.recorded, self._states = [job for job, _ in both], [state for _, state in both]
 
-    def claim(self, job: Job) -> None:
-        """Refuses the file of another job, before this one allocates anything. Called for each scan in turn."""
-        index = len(self._identities)
-        self._identities.append(_identity(job))
-        if not self._states:
-            return
-        for name, value in self._identities[index].items():
-            if not _same(saved := self.recorded[index].get(name), value):
-                values = "" if name in _DIGESTS else f" ({printable(saved)} there, {value} here)"
-                raise self._refusal(f"{name} differs{values}")
-        if (done := len(self._states[index]["history"])) > (most := job.task.most_passes):
-            raise self._refusal(f"it has made {done} passes, and passes is only {most}")
+    def claim(self, most_passes: int, part: Part, loads: Sequence[Load], options: Sequence[Options]) -> None:
+        """Refuses the file of another job, before this one allocates anything."""
+        self._identities = [_identity(part, *each) for each in zip(part.rays, loads, options, strict=True)]
+        for identity, recorded, state in zip(self._identities, self.recorded, self._states, strict=False):
+            for name, value in identity.items():
+                if not _same(saved := recorded.get(name), value):
+                    values = "" if name in _DIGESTS else f" ({printable(saved)} there, {value} here)"
+                    raise self._refusal(f"{name} differs{values}")
+            if (done := len(state["history"])) > most_passes:
+                raise self._refusal(f"it has made {done} passes, and passes is only {most_passes}")
 
     def restore(self, runs: list[Run]) -> None:
         """Brings new runs to the saved state, if there is one. Called before the first pass."""
@@ -75,7 +78,7 @@ class Checkpoint:
                 if response is not None and not math.isclose(response, group.attrs["response"], rel_tol=1e-6):
                     raise self._refusal("the projector differs")
                 run.restore_values(self._states[index])
-                _read_arrays(group, run)
+                _read_arrays(group, run, self.version)
         _log.info("resuming from %s after pass %d", printable(self.path), len(runs[0].history))
 
     def save(self, runs: list[Run]) -> None:
@@ -83,7 +86,7 @@ class Checkpoint:
             file.attrs["scans"] = len(runs)
             for index, run in enumerate(runs):
                 group = file.require_group(_group(index))
-                write_text(group, "job", json.dumps(self._identities[index]))
+                write_text(group, "job", json.dumps(self._identities[index] | {"whole": self._whole}))
                 write_text(group, "state", json.dumps(run.saved_values()))
                 if index in self._responses:
                     group.attrs["response"] = self._responses[index]
@@ -128,30 +131,35 @@ def _write_arrays(group: h5py.Group, run: Run) -> None:
             table[span] = run.problem.store.read_table(index)
 
 
-def _read_arrays(group: h5py.Group, run: Run) -> None:
+def _read_arrays(group: h5py.Group, run: Run, version: int) -> None:
     for name, volume in run.saved_volumes().items():
-        run.backend.write_volume(hdf5.read_array(group, f"volumes/{name}").reshape(run.backend.grid.shape), volume)
+        values = hdf5.read_array(group, f"volumes/{stored_name(version, name)}")
+        run.backend.write_volume(values.reshape(run.backend.grid.shape), volume)
     if run.problem.with_table:
         table = hdf5.dataset(group, "table")
         for index, span in enumerate(_spans(run)):
             run.problem.store.write_table(index, table[span])
 
 
-def _identity(job: Job) -> dict[str, Any]:
+def _identity(part: Part, rays: Rays, load: Load, options: Options) -> dict[str, Any]:
     """All that shapes the iterates. The number of passes does not, nor which GPU runs them."""
-    geometry, scan, grid = job.system.geometry, job.task.scan, job.task.extent.wanted
+    scan, geometry = rays.scan, rays.scan.geometry
     spectrum = () if scan.spectrum is None else (scan.spectrum.energies_kev, scan.spectrum.weights)
-    rays = [array for array in (scan.counts, scan.blank, scan.mask, scan.background, *spectrum) if array is not None]
+    arrays = [array for array in (scan.counts, scan.blank, scan.mask, scan.background, *spectrum) if array is not None]
     form = np.array([geometry.beam == "cone", geometry.detector_radius or 0.0])
     digests = (
-        _digest([form, geometry.vectors, *rays]),
-        _digest([job.options.initial] if isinstance(job.options.initial, np.ndarray) else []),
-        _digest([np.array([len(views) for views in job.subsets]), *job.subsets]),
+        _digest([form, geometry.vectors, *arrays]),
+        _digest([rays.initial[0][rays.initial[1].overlap(part.extent.wanted)[0]]] if rays.initial else []),
+        _digest([np.array([len(views) for views in load.subsets]), *load.subsets]),
     )
-    settings = job.settings(Kept.IN_CHECKPOINT) | {"device": job.system.backend.name.partition(":")[0]}
-    boxes = {"grid": [list(grid.shape), list(grid.voxel_size), list(grid.center)]}
+    settings = options.settings(Kept.IN_CHECKPOINT) | {"device": options.device.partition(":")[0]}
     first, *others = zip(_DIGESTS, digests, strict=True)
-    return dict([first]) | boxes | settings | dict(others)
+    return dict([first]) | place_of(part) | settings | dict(others)
+
+
+def place_of(part: Part) -> dict[str, Any]:
+    grid = part.extent.wanted
+    return {"grid": [list(grid.shape), list(grid.voxel_size), list(grid.center)]} | part.extent.settings()
 
 
 def _digest(arrays: Iterable[np.ndarray]) -> str:
@@ -167,9 +175,9 @@ def _response(run: Run) -> float:
     backend, volume = run.backend, run.optimizer.fresh
     backend.write_volume(np.random.default_rng(0).random(backend.grid.shape, np.float32), volume)
     total = 0.0
-    for part in run.problem.parts():
-        part.projector.forward(volume, part.rays)
-        total += float(np.square(backend.download(part.rays), dtype=np.float64).sum())
+    for block in run.problem.blocks():
+        block.projector.forward(volume, block.rays)
+        total += float(np.square(backend.download(block.rays), dtype=np.float64).sum())
     volume.fill(0)
     return total
 
@@ -183,7 +191,7 @@ def _same(saved: Any, value: Any) -> bool:
 
 def _spans(run: Run) -> list[slice]:
     """The table's views are stored subset after subset, however those are cut into blocks."""
-    ends = np.cumsum([0, *map(len, run.problem.blocks)]).tolist()
+    ends = np.cumsum([0, *map(len, run.problem.block_views)]).tolist()
     return list(map(slice, ends[:-1], ends[1:]))
 
 

@@ -5,22 +5,19 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..coverage import resolution, sparseness, views_of_a_voxel
-from ..devices.backend import Prior
-from ..devices.rays import Measurements
+from ..coverage import resolution, views_of_a_voxel
 from ..model.geometry import Geometry
 from ..model.grid import Grid
 from ..model.options import Options
 from ..model.penalty import Penalty
-from ..physics.model_error import RayModel, choose_ray_model
-from ..preparation.scan import Scan
+from ..model.scan import ScanData
+from ..physics.model_error import RayModel
 from ..support.errors import InputError, warn
 
 _TOLERANCE = 0.02
 _MOST_PASSES = 100
 _STRENGTH = 5.0  # in units of a typical voxel's backprojected counts times the detector's resolution
 _DELTA = 0.1  # of the typical attenuation, over one step of the detector's resolution
-_AMPLE_VIEWS = 256  # of a voxel; fewer leave streaks, which take more to remove than their noise does
 ENERGY_KEV, MATERIALS = 70.0, ("water", "aluminium", "iron")
 _METAL = 12.0  # times the typical attenuation: beyond aluminium in a bag
 _NOISE_DELTA = 0.09  # with a model error: of the noise that rays with the typical error would leave in a voxel
@@ -29,12 +26,12 @@ _NOISE_DELTA = 0.09  # with a model error: of the noise that rays with the typic
 def with_model_error(options: Options) -> Options:
     """A call that gives the strength states the paper's problem."""
     error = options.model_error
-    error = (0.0 if _states_strength(options) else "auto") if error is None else error
+    error = (0.0 if options.states_strength else "auto") if error is None else error
     skip_air = bool(error) if options.skip_air is None else options.skip_air
     return replace(options, model_error=error, skip_air=skip_air)
 
 
-def with_beam(options: Options, scan: Scan, model: RayModel) -> Options:
+def with_beam(options: Options, scan: ScanData, model: RayModel) -> Options:
     """The model's error as a number, and all that describes the beam."""
     energy, names, metal = options.energy_kev, options.materials, options.metal_above
     if scan.spectrum is not None:
@@ -68,23 +65,10 @@ def choose_pad(asked: Options, *, grid_given: bool) -> bool | None:
     """With both the grid and the strength given, the caller has stated a problem: None lets only proof change it."""
     if asked.pad is not None:
         return asked.pad
-    return None if grid_given and _states_strength(asked) and not asked.model_error else True
+    return None if grid_given and asked.states_strength and not asked.model_error else True
 
 
-def warn_of_idle_smoothing(asked: Options) -> None:
-    if _states_strength(asked) and asked.smoothing != 1:
-        warn("smoothing has no effect, since the penalty's strength is given. Give one of the two")
-
-
-def _states_strength(options: Options) -> bool:
-    return options.penalty is not None and options.penalty.strength is not None
-
-
-def ray_model(options: Options, data: Measurements, geometry: Geometry, grid: Grid) -> RayModel:
-    return choose_ray_model(data, geometry, grid, options.model_error, interpolates=isinstance(options.projector, str))
-
-
-def choose_prior(options: Options, model: RayModel, geometry: Geometry, grid: Grid) -> Prior:
+def choose_penalty(asked: Options, options: Options, model: RayModel, geometry: Geometry, grid: Grid) -> Penalty:
     """Fills in what the penalty leaves open, so that the smoothing acts over a fixed number of detector pixels."""
     penalty, smoothing = options.penalty or Penalty(), options.smoothing
     (row_step, column_step), (height, *edges) = resolution(geometry), grid.voxel_size
@@ -95,11 +79,11 @@ def choose_prior(options: Options, model: RayModel, geometry: Geometry, grid: Gr
     backprojected_counts = model.typical_weight * rays * edge
     strength = smoothing * _STRENGTH * backprojected_counts * column_step**3 / (edge * min(grid.voxel_size))
     contrast = _DELTA * model.typical.attenuation
-    if model.softening is not None:
-        noise = model.error / (column_step * math.sqrt(views))
-        neighbors = 3 + min(grid.shape[0], 3)  # a voxel of a thin volume has fewer to hold it
-        contrast = _NOISE_DELTA * noise * sparseness(geometry, _AMPLE_VIEWS) ** 0.25 * 6 / neighbors
-    return Prior(
+    if model.error:
+        contrast = _NOISE_DELTA * model.error / (column_step * math.sqrt(views))
+    if asked.states_strength and smoothing != 1 and not math.isclose(strength, penalty.strength or 0):
+        warn("smoothing has no effect, since the penalty's strength is given. Give one of the two")
+    return Penalty(
         strength if penalty.strength is None else penalty.strength,
         contrast * edge / column_step if penalty.delta is None else penalty.delta,
         penalty.neighbors,

@@ -1,12 +1,14 @@
-"""How much memory a job takes, worked out before any is allocated."""
+"""How much memory a part takes, worked out before any is allocated."""
 
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
 from ..algorithms.problem import Layout
+from ..devices.backend import Backend
 from ..devices.rays import Measurements
 from ..projectors.base import System
 from ..support.checks import free_host_bytes, size_text
@@ -15,33 +17,46 @@ from ..support.errors import MemoryLimitError
 _CPU_BLOCK_RAYS = 1 << 22
 _CPU_SPARE = 1 << 26  # thread scratch, tables and set-up samples
 _ALIGNMENT = 512  # of each allocation on the device
-_OTHER_ARRAYS = 20  # the most that a job allocates beside its volumes
+_OTHER_ARRAYS = 20  # the most that a scan's run allocates beside its volumes
 _HEADROOM = 0.97  # of the free device memory; the driver rounds each allocation up
+
+
+class Load(NamedTuple):
+    """What one scan's run holds."""
+
+    system: System
+    data: Measurements
+    subsets: list[np.ndarray]
+    volumes: int
+    table: bool
+    spare_blocks: int
 
 
 @dataclass(frozen=True)
 class MemoryPlan:
-    """Bytes beyond the scan itself. `device_bytes` is 0 on the CPU."""
+    """Bytes beyond the scans themselves. `device_bytes` is 0 on the CPU."""
 
     host_bytes: int
     device_bytes: int
-    layout: Layout
+    layouts: tuple[Layout, ...] = field(repr=False)
 
 
-def plan_job(system: System, data: Measurements, subsets: list[np.ndarray], volumes: int, table: bool) -> MemoryPlan:
-    """The fastest layout that fits in the device's free memory, or else the smallest one."""
-    if system.backend.name == "cpu":
-        layout = Layout(subsets, max(_CPU_BLOCK_RAYS // math.prod(data.counts.shape[1:]), 1))
-        return _plan(system, data, layout, volumes, table)
-    room = _HEADROOM * system.backend.free_bytes()
-    for layout in _device_layouts(subsets):
-        if (plan := _plan(system, data, layout, volumes, table)).device_bytes <= room:
+def plan_loads(backend: Backend, loads: Sequence[Load]) -> MemoryPlan:
+    """The fastest layouts that fit in the device's free memory, or else the smallest ones."""
+    if backend.name == "cpu":
+        views = [max(_CPU_BLOCK_RAYS // math.prod(load.data.counts.shape[1:]), 1) for load in loads]
+        return _plan(backend, loads, [Layout(load.subsets, most) for load, most in zip(loads, views, strict=True)])
+    room = _HEADROOM * backend.free_bytes()
+    for most, streamed in _device_blocks(max(len(views) for load in loads for views in load.subsets)):
+        if (
+            plan := _plan(backend, loads, [Layout(load.subsets, most, streamed) for load in loads])
+        ).device_bytes <= room:
             break
     return plan
 
 
-def require_room(plan: MemoryPlan, system: System, volumes: int, padded: bool) -> None:
-    backend, grid = system.backend, system.grid
+def require_room(plan: MemoryPlan, backend: Backend, volumes: int, padded: bool) -> None:
+    grid = backend.grid
     demands = [("the host", plan.host_bytes, free_host_bytes())]
     if plan.device_bytes:
         demands.insert(0, (backend.name, plan.device_bytes, int(_HEADROOM * backend.free_bytes())))
@@ -64,27 +79,26 @@ def require_room(plan: MemoryPlan, system: System, volumes: int, padded: bool) -
         )
 
 
-def _device_layouts(subsets: list[np.ndarray]) -> Iterator[Layout]:
-    """Whole subsets, resident and then streamed; then ever smaller streamed blocks."""
-    layout = Layout(subsets, max(map(len, subsets)))
-    yield layout
-    yield (layout := replace(layout, streamed=True))
-    while layout.block_views > 1:
-        yield (layout := replace(layout, block_views=layout.block_views // 2))
+def _device_blocks(views: int) -> Iterator[tuple[int, bool]]:
+    """The most views in a block, and whether they are streamed: whole subsets, and then ever smaller blocks."""
+    yield views, False
+    while views:
+        yield views, True
+        views //= 2
 
 
-def _plan(system: System, data: Measurements, layout: Layout, volumes: int, table: bool) -> MemoryPlan:
-    blocks, (views, *detector) = layout.blocks, data.counts.shape
-    view, volume, block = 4 * math.prod(detector), 4 * system.backend.volume_size, max(map(len, blocks))
-    lengths = data.held_views(table).values()
-    arrays, shared = sum(length == views for length in lengths), sum(length < views for length in lengths)
-    held = 2 * block if layout.streamed else views
-    working = (
-        volumes * volume + (arrays * held + (1 + data.corrected) * block + shared) * view + system.working_bytes(blocks)
-    )
-    working += system.backend.scratch_bytes + block * view // detector[0] * -(-detector[0] // 8)  # the fit's bands
-    passing = 2 * volume + 3 * block * view  # the result, its crop, and a block on its way
-    if system.backend.name == "cpu":
-        return MemoryPlan(working + passing + _CPU_SPARE, 0, layout)
-    rounding = _ALIGNMENT * (volumes + _OTHER_ARRAYS)
-    return MemoryPlan(passing + layout.streamed * arrays * views * view + _CPU_SPARE, working + rounding, layout)
+def _plan(backend: Backend, loads: Sequence[Load], layouts: list[Layout]) -> MemoryPlan:
+    volume, working, pinned, widest = 4 * backend.volume_size, backend.scratch_bytes, 0, 0
+    for (system, data, _, volumes, table, spare_blocks), layout in zip(loads, layouts, strict=True):
+        blocks, (views, *detector) = layout.blocks, data.counts.shape
+        view, block, lengths = 4 * math.prod(detector), max(map(len, blocks)), data.held_views(table).values()
+        arrays, shared = sum(length == views for length in lengths), sum(length < views for length in lengths)
+        held = 2 * block if layout.streamed else views
+        working += volumes * volume + (arrays * held + spare_blocks * block + shared) * view
+        working += system.working_bytes(blocks) + block * view // detector[0] * -(-detector[0] // 8)  # the fit's bands
+        working += _ALIGNMENT * (volumes + _OTHER_ARRAYS)
+        pinned, widest = pinned + layout.streamed * arrays * views * view, max(widest, block * view)
+    passing = (1 + len(loads)) * volume + 3 * widest + _CPU_SPARE  # the results, a crop, and a block on its way
+    if backend.name == "cpu":
+        return MemoryPlan(working + passing, 0, tuple(layouts))
+    return MemoryPlan(passing + pinned, working, tuple(layouts))

@@ -10,7 +10,19 @@ def migrated(version: int, job: dict[str, Any], state: dict[str, Any]) -> tuple[
         job |= {"metal_above": 0.0, "energy_kev": None, "materials": None, "rings": False}
         state = state | {"visible_changes": [], "renewals": 0, "log_gains": None}
         state |= _vr_js_from_version_1(state) if "agenda" in state else {}
+    if version < 3:
+        state = state | {"relative_changes": state["visible_changes"], "updates": state["renewals"], "waiting": False}
+        if "schedule" in state:
+            schedule = dict(state["schedule"])
+            schedule["curvature_updated"] = schedule.pop("curvature_renewed")
+            # The rays' weights under a model error were others, so that objective cannot be compared with ours.
+            guard = state["guard"] | ({"kept_objective": None} if job["model_error"] else {})
+            state |= {"schedule": schedule, "guard": guard}
     return job, state
+
+
+def stored_name(version: int, volume: str) -> str:
+    return "renewed_at" if version < 3 and volume == "linearized_at" else volume
 
 
 def _vr_js_from_version_1(state: dict[str, Any]) -> dict[str, Any]:

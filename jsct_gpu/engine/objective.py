@@ -1,22 +1,42 @@
 """The objective of any volume."""
 
-from dataclasses import replace
 from typing import Any
 
-from ..algorithms.analytic import filtered_backprojection
+import numpy as np
+
+from ..algorithms.optimizer import Optimizer
+from ..algorithms.problem import Problem
 from ..model.grid import Grid
-from ..model.options import takes_options
-from ..preparation.scan import Scan
+from ..model.options import Options, takes_options
+from ..model.scan import ScanData
 from ..support import checks
 from ..support.errors import InputError
-from .job import Job
-from .task import on_plain_grid
+from .driver import Driver
+from .extent import Extent
+from .parts import Part, Rays
+from .plan import Plan, make_plan
+from .settings import for_each_scan
 
 _OPTIONS = ("penalty", "smoothing", "model_error", "metal_above", "energy_kev", "materials", "device", "projector")
 
 
+class _Still(Optimizer):
+    chosen: Any = None
+
+    def __init__(self, problem: Problem, options: Options) -> None:
+        super().__init__(problem, options)
+        self.x, self.fresh = self.backend.new_volume(), self.backend.new_volume()
+
+    def run_pass(self, index: int) -> bool:
+        return False
+
+    @staticmethod
+    def volume_count(options: Options, volume_size: int) -> int:
+        return 2
+
+
 @takes_options(_OPTIONS, device="cpu")
-def objective(scan: Scan, grid: Grid, volume: Any, **options: Any) -> float:
+def objective(scan: ScanData, grid: Grid, volume: Any, **options: Any) -> float:
     """What `reconstruct` minimizes for the same arguments: the negative log-likelihood plus the penalty, in float64.
 
     With a `model_error` of 0 the first is `sum(counts * l + blank * exp(-l))` over the line integrals l of `volume`.
@@ -24,14 +44,17 @@ def objective(scan: Scan, grid: Grid, volume: Any, **options: Any) -> float:
     values = checks.finite_array("volume", volume)
     if values.shape != checks.instance("grid", grid, Grid).shape:
         raise InputError(f"volume has shape {values.shape}; expected the grid's, {grid.shape}")
-    task = on_plain_grid(scan, grid, options | {"algorithm": "full-gd"}, {})  # the one that holds the least
-    job = Job(replace(task, cuda_index=checks.cuda_index(volume)), announce=False)
-    job.require_room()
-    backend = job.system.backend
-    with backend.active():
-        corrections, x, spare = job.load(), backend.new_volume(), backend.new_volume()
-        if corrections.follows_image:
-            filtered_backprojection(corrections.problem, x, spare)
-        corrections.prepare(x, spare)
-        backend.write_volume(values, x)
-        return corrections.objective([x], 0, spare)
+    plan = make_plan([checks.instance("scan", scan, ScanData)], grid, for_each_scan(options | {"initial": 0}, 1))
+    part = Part(Extent(grid), (Rays(scan, plan.channels[0].gains),))
+    return objectives(plan, part, values, checks.cuda_index(volume))[0]
+
+
+def objectives(plan: Plan, part: Part, volume: np.ndarray, cuda_index: int | None = None) -> tuple[float, ...]:
+    """For each scan, if all have that volume."""
+    plan = plan.with_options(algorithm="full-js", subsets=1, initial=0.0)  # which holds no table
+    driver = Driver(plan, part, plan.options.device, cuda_index=cuda_index, optimizer=_Still)
+    driver.require_room()
+    with driver.backend.active():
+        for run in driver.start():
+            driver.backend.write_volume(volume, run.optimizer.x)
+        return tuple(run.objective(driver.xs) for run in driver.runs)

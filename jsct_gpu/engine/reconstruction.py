@@ -1,60 +1,93 @@
-"""`reconstruct`: from a scan to a volume."""
+"""`reconstruct` and `decompose`: from one scan to a volume, and from several to maps."""
 
+from collections.abc import Mapping, Sequence
 from typing import Any
 
-from ..devices.discovery import ALL_GPUS, CudaInfo, cuda_devices, cuda_problem
+from ..devices.discovery import ALL_GPUS
+from ..execution import open_executor
+from ..model.beam.maps import MapsData
 from ..model.grid import Grid
-from ..model.options import takes_options
-from ..preparation.scan import Scan
-from ..results import Result
-from ..support.errors import DeviceError, InputError, MemoryLimitError
-from .job import Job
+from ..model.options import Options, takes_options
+from ..model.scan import ScanData
+from ..results import Maps, Result
+from ..support import checks
+from ..support.errors import InputError, warn
+from .driver import Driver
+from .energies import Energies
+from .extent import find_gaps
 from .memory import MemoryPlan
-from .slabs.split import Split
-from .solving import open_checkpoint, result_of, solve
-from .task import Task, define
+from .parts import Part, whole_part
+from .plan import Plan, make_plan
+from .saved_runs import SavedRuns
+from .settings import for_each_scan
+from .slabs import Watcher
+from .splitting import Split
 
 
 @takes_options()
-def reconstruct(scan: Scan, grid: Grid | None = None, **options: Any) -> Result:
-    """Minimizes the Poisson negative log-likelihood of `scan` plus `penalty` over volumes on `grid`.
+def reconstruct(scan: ScanData, grid: Grid | None = None, **options: Any) -> Result:
+    """Minimizes a negative log-likelihood of `scan` plus `penalty` over volumes on `grid`.
 
-    What is left as None is chosen from the data, and recorded in the result's `settings`. The run ends when
-    the image has settled. If `passes` is given exactly those run, unless `tolerance` (an estimated RMS distance to the
-    optimum, over the volume's RMS) is met first or `callback` returns True. With a `checkpoint` file, the same call
-    resumes. A volume that does not fit on the device is solved in slabs. docs/api.md describes every argument.
+    By default that is the paper's algorithm on reweighted rays: no ray is trusted more than voxels can explain it.
+    With `model_error=0`, or with the penalty's strength given, it is the paper's Poisson objective exactly.
+
+    What is left as None is chosen from the data. The result's `settings` record it, and as arguments they repeat the
+    run. That ends when the image has settled. If `passes` is given exactly those run, unless `tolerance` (an estimated
+    RMS distance to the optimum, over the volume's RMS) is met first or `callback` returns True. With a `checkpoint`
+    file, the same call resumes. A volume that does not fit is solved in slabs. docs/api.md describes every argument.
     """
-    if isinstance(options.get("device"), str) and options["device"] == ALL_GPUS:
-        if problem := cuda_problem():
-            raise DeviceError(f"device is {ALL_GPUS!r}, but CUDA is unusable: {problem}. Or use the device cpu")
-        if len(gpus := cuda_devices()) > 1:
-            return _on_all(gpus, define(scan, grid, options))
-        options["device"] = "cuda:0"
-    saved = open_checkpoint(options.get("checkpoint"))
-    job = Job(task := define(scan, grid, options, saved.recorded[0] if saved else None))
-    try:
-        job.require_room()
-    except MemoryLimitError as shortage:
-        try:
-            cuts = (split := Split(task)).fitting(job.options.device)
-            volume = split.new_volume()
-        except (InputError, MemoryLimitError) as obstacle:
-            reason = obstacle if isinstance(obstacle, InputError) else "slabs do not fit either"
-            raise MemoryLimitError(f"{shortage}. Besides, {reason}") from None
-        return result_of(task, split.solve_on([job.options.device], cuts, volume))
-    return result_of(task, solve(job, saved)[0])
+    return solve([checks.instance("scan", scan, ScanData)], grid, options)
 
 
 @takes_options()
-def plan_memory(scan: Scan, grid: Grid | None = None, **options: Any) -> MemoryPlan:
-    """The `host_bytes` and `device_bytes` that `reconstruct` would take with these arguments. Allocates neither."""
-    return Job(define(scan, grid, options, announce=False), announce=False).plan
+def decompose(scans: Sequence[ScanData], grid: Grid | None = None, **options: Any) -> Maps:
+    """Electron density, effective atomic number and attenuation, from two or more `scans` with different spectra.
+
+    Their rays need not coincide. Options are those of `reconstruct`, and hold for each scan; those that describe one
+    may be lists. The lightest and the heaviest of `materials` are the basis, and `energy_kev` is where the maps'
+    attenuation is written.
+    """
+    return solve(several(scans), grid, options)
 
 
-def _on_all(gpus: list[CudaInfo], task: Task) -> Result:
-    try:
-        split = Split(task)
-    except InputError as obstacle:
-        raise InputError(f"device is {ALL_GPUS!r}, but {obstacle}. Use the device cuda") from None
-    cuts = split.fitting(f"cuda:{min(gpus, key=lambda gpu: gpu.free_bytes).index}", len(gpus), len(gpus))
-    return result_of(task, split.solve_on([f"cuda:{gpu.index}" for gpu in gpus], cuts, split.new_volume()))
+@takes_options()
+def plan_memory(scan: ScanData | Sequence[ScanData], grid: Grid | None = None, **options: Any) -> MemoryPlan:
+    """The `host_bytes` and `device_bytes` that `reconstruct`, or `decompose`, would take in one piece."""
+    scans = several(scan) if isinstance(scan, list | tuple) else [checks.instance("scan", scan, ScanData)]
+    plan, whole = plan_whole(scans, grid, options)
+    device = "cuda" if plan.options.device == ALL_GPUS else plan.options.device
+    return Driver(plan, whole, device, cuda_index=scans[0]._cuda_index).memory
+
+
+def several(scans: Any) -> list[ScanData]:
+    if not isinstance(scans, Sequence) or len(scans) < 2:
+        raise InputError("scans is not a list of two or more; expected one Scan for each spectrum or energy bin")
+    return [checks.instance(f"scans[{index}]", scan, ScanData) for index, scan in enumerate(scans)]
+
+
+def plan_whole(
+    scans: Sequence[ScanData], grid: Grid | None, arguments: Mapping[str, Any], recorded: Sequence[dict[str, Any]] = ()
+) -> tuple[Plan, Part]:
+    each = for_each_scan(arguments, len(scans))
+    if len(scans) > 1 and isinstance(start := arguments.get("initial"), MapsData):
+        energies = Energies.of(scans, Options(**each[0])).of_scans
+        each = [own | {"initial": start.at(energy)} for own, energy in zip(each, energies, strict=True)]
+    plan = make_plan(scans, grid, each, recorded)
+    return plan, whole_part(plan, scans, plan.grid, each, recorded[0] if recorded else None)
+
+
+def solve(scans: Sequence[ScanData], grid: Grid | None, arguments: Mapping[str, Any]) -> Any:
+    """A Result of one scan, or Maps of several."""
+    asked = Options(**for_each_scan(arguments, len(scans))[0])
+    saved = SavedRuns(asked.checkpoint)
+    plan, whole = plan_whole(scans, grid, arguments, saved.recorded(len(scans)))
+    for rays, channel in zip(whole.rays, plan.channels, strict=True):
+        for gap in find_gaps(rays.data, rays.scan.geometry) if isinstance(channel.options.projector, str) else ():
+            warn(gap)
+    cuda_index = checks.cuda_index(asked.initial) if scans[0]._cuda_index is None else scans[0]._cuda_index
+    with open_executor(plan.options.device, asked.scheduler) as executor:
+        watcher = Watcher(asked.callback, cuda_index)
+        solution = Split(plan, whole, executor, saved, watcher, arguments.get("slab_passes", ())).solve()
+    if solution.status != "diverged" and solution.passes > 1:
+        whole.extent.warn_of_rims(solution.volumes[0])
+    return solution.presented(cuda_index)

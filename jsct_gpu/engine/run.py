@@ -1,186 +1,185 @@
-"""One run of an algorithm: its passes, their history, and its state between two of them."""
+"""One scan's state on a device: its optimizer, its expected counts and its history."""
 
 import math
 import time
+from collections.abc import Iterator, Sequence
 from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 
-from ..algorithms import monitor
 from ..algorithms.analytic import filtered_backprojection
-from ..algorithms.corrections import Corrections
-from ..algorithms.fit import Misfits, measure_misfits
+from ..algorithms.corrections import Correction, next_update
+from ..algorithms.corrections.hardening import Hardening
+from ..algorithms.corrections.metal import MetalWeights
+from ..algorithms.corrections.rings import Rings
+from ..algorithms.expected_counts import ExpectedCounts
 from ..algorithms.optimizer import Optimizer
-from ..algorithms.paper import AcceleratedDescent, SubsetDescent
-from ..algorithms.variance_reduced import VarianceReduced
+from ..algorithms.problem import Block, Problem
 from ..devices.backend import Array
-from ..model.grid import Grid
+from ..devices.cpu.backend import CpuBackend
 from ..model.options import Options
 from ..model.result import PassRecord
-from .extent import Extent
+from .parts import Part, Rays
+from .plan import Channel
 
 _BRIGHTEST = 5.0  # times the typical attenuation: about that of aluminium in a bag
+_SAVED = ("changes", "sizes", "relative_changes", "updates", "waiting")
 
 
-def _optimizer_class(options: Options) -> type[Optimizer]:
-    if options.recipe.memory == "snapshot":
-        return VarianceReduced
-    return AcceleratedDescent if options.recipe.momentum else SubsetDescent
-
-
-def volume_count(options: Options, volume_size: int) -> int:
-    return 1 + _optimizer_class(options).volume_count(options, volume_size)
+def _corrections(channel: Channel, rays: Rays) -> Iterator[Correction]:
+    if channel.options.metal_above:
+        yield MetalWeights(channel.options.metal_above)
+    if rays.gains:
+        yield Rings(rays.gains)
+    if channel.beam:
+        yield Hardening()
 
 
 class Run:
+    """`options` are the channel's, as they are on this device. `xs` are the volumes at all energies."""
+
     def __init__(
-        self, corrections: Corrections, options: Options, extent: Extent, carried: tuple[np.ndarray, Grid] | None
+        self, optimizer: type[Optimizer], problem: Problem, channel: Channel, options: Options, part: Part, rays: Rays
     ) -> None:
-        self._extent, self._carried, self.corrections = extent, carried, corrections
-        self.problem, self.backend = corrections.problem, corrections.problem.backend
-        self.optimizer = _optimizer_class(options)(self.problem, options)
-        self._before: list[Optimizer] = []
-        self._after: list[Optimizer] = []
+        self.problem, self.backend, self.options, self.rays = problem, problem.backend, options, rays
+        self._part, self._start_scale = part, channel.start_scale
+        self.model, self.corrections = (
+            ExpectedCounts(problem, channel.beam, channel.ramps),
+            [*_corrections(channel, rays)],
+        )
+        self.optimizer = optimizer(problem, options)
         self.history: list[PassRecord] = []
         self.changes: list[float] = []  # of the passes that were steps of the iteration
         self.sizes: list[float] = []  # the volume's RMS after each of those
-        self._previous = self.backend.new_volume()
-        self._prepared, self._watching = False, bool(options.model_error)
-        self._visible_changes: list[float] = []
+        self.relative_changes: list[float] = []  # likewise, with metal clipped; only under a model error
+        self.updates = 0  # of the corrections
+        self.waiting = False  # for a faint correction to be made, and then to reach the volume
+        self._previous, self._prepared = self.backend.new_volume(), False
+        self._write_start(self.optimizer.x)
 
-    def couple(self, runs: list["Run"]) -> None:
-        """`runs` are of all scans of the same object, this one among them."""
-        optimizers, own = [run.optimizer for run in runs], runs.index(self)
-        self._before, self._after = optimizers[:own], optimizers[own + 1 :]
+    def _write_start(self, volume: Array) -> None:
+        if self.rays.initial is None:
+            self.backend.shaped(volume)[...] = 0.0 if self.options.analytic_start else self.options.initial
+            return
+        (values, grid), shape = self.rays.initial, self.backend.grid.shape
+        here, there = self.backend.grid.overlap(grid)
+        margins = [(kept.start, size - kept.stop) for kept, size in zip(here, shape, strict=True)]
+        self.backend.write_volume(np.pad(values[there], margins, mode="edge"), volume)
+        volume *= self._start_scale
 
-    def start_from(self, initial: float | np.ndarray) -> None:
-        self._write(initial, self.optimizer.x)
-
-    def _write(self, values: float | np.ndarray, volume: Array) -> None:
-        if isinstance(values, np.ndarray):
-            self.backend.write_volume(values, volume)
-        else:
-            self.backend.shaped(volume)[...] = values
-
-    def advance(self) -> PassRecord:
+    def advance(self, xs: Sequence[Array]) -> None:
+        """One pass, after the corrections that are due."""
         optimizer, done = self.optimizer, len(self.history)
         last = self.history[-1] if done else PassRecord(0, 0.0, 0.0)
-        starting = optimizer.options.analytic_start and not done
+        starting = self.options.analytic_start and not done
         if not starting:
-            self._prepare()
+            self.prepare()
         began = time.perf_counter()
         self._previous[...] = optimizer.x
         if starting:
             filtered_backprojection(self.problem, optimizer.x, optimizer.fresh)
-            stepped = False
         else:
-            self._renew(index := done - optimizer.options.analytic_start)
-            stepped = optimizer.run_pass(index)
-        sums = self._squares_within_crop()  # waits for the device
-        if stepped and self._watching:
-            self._visible_changes.append(self._visible_change())
-        seconds = last.seconds + time.perf_counter() - began
-
-        change, size = (math.sqrt(value / self._extent.wanted.size) for value in sums)
+            self._correct(xs, done - self.options.analytic_start)
+        stepped = not starting and optimizer.run_pass(done - self.options.analytic_start)
+        change, size = (math.sqrt(sum_ / self._part.extent.wanted.size) for sum_ in self._squares())  # waits
         distance = last.distance
         if stepped:
             self.changes.append(change)
             self.sizes.append(size)
             distance = optimizer.distance(self.changes)
             distance = distance and distance / max(size, change)
-        objective = self.objective() if optimizer.options.track_objective else None
-        self.history.append(PassRecord(done + 1, seconds, change, objective, distance))
-        return self.history[-1]
+            if self.options.model_error:
+                moved, length = self._squares(_BRIGHTEST * self.problem.ray_model.typical.attenuation)
+                self.relative_changes.append(math.sqrt(moved / max(length, moved)) if moved else 0.0)
+        needed = max((len(each.passes) for each in self.corrections if each.faint), default=0)
+        self.waiting = self.updates < needed or (self.waiting and not stepped)
+        self.history.append(PassRecord(done + 1, last.seconds + time.perf_counter() - began, change, None, distance))
 
-    def _prepare(self) -> None:
+    def prepare(self) -> None:
+        """All that precedes the first step, or the first after resuming."""
         if self._prepared:
             return
-        optimizer, self._prepared = self.optimizer, True
-        image = self._previous
-        if optimizer.options.analytic_start and len(self.history) == 1:
+        optimizer, image, self._prepared = self.optimizer, self._previous, True
+        if self.options.analytic_start and len(self.history) == 1:
             image[...] = optimizer.x
-        elif self.corrections.follows_image or optimizer.follows_image:
+        elif optimizer.needs_image or any(each.needs_image for each in self.corrections):
             filtered_backprojection(self.problem, image, optimizer.fresh)
-        self.corrections.prepare(image, optimizer.fresh)
+        if self.options.model_error:
+            self.problem.prefilter()
+        for correction in self.corrections:
+            correction.prepare(self.model, image, optimizer.fresh)
+        if self.options.model_error:
+            self.model.write_as_light()
         optimizer.prepare(image)
-        self.corrections.apply()
-        if self._carried is not None:
-            values, here, there = self._carried[0], *self.backend.grid.overlap(self._carried[1])
-            self.backend.shaped(optimizer.x)[here] = self.backend.take(values[there])
+        if self.updates:
+            self.model.write()
 
-    def _renew(self, index: int) -> None:
-        if not self.corrections.is_due(index):
-            return
-        if index == 0 and isinstance(self.optimizer.options.initial, float):
+    def _correct(self, xs: Sequence[Array], done: int) -> None:
+        if done < next_update(self.corrections, self.updates) or (not done and isinstance(self.options.initial, float)):
             return  # a constant tells nothing
         if self.optimizer.accept_new_data():
-            self.corrections.renew(*self._volumes(self.optimizer.x), gains=index > 0)
+            self.updates += 1
+            for correction in self.corrections:
+                correction.update(self.model, self.optimizer.x, xs, self.optimizer.fresh, done)
+            self.model.write()
 
-    def _volumes(self, x: Array) -> tuple[list[Array], int, Array]:
-        """Of all scans, the place of `x` among them, and a spare one."""
-        before, after = ([other.x for other in others] for others in (self._before, self._after))
-        return [*before, x, *after], len(before), self.optimizer.fresh
+    def predict(self, xs: Sequence[Array], x: Array | None = None) -> Iterator[Block]:
+        return self.model.predict(self.optimizer.x if x is None else x, xs, self.optimizer.fresh)
 
-    def objective(self, x: Array | None = None) -> float:
-        self._prepare()
-        return self.corrections.objective(*self._volumes(self.optimizer.x if x is None else x))
+    def objective(self, xs: Sequence[Array], x: Array | None = None) -> float:
+        """Where parts overlap, of the rays and the slices that this one owns, so that the parts' add up."""
+        self.prepare()
+        x, owned = self.optimizer.x if x is None else x, self.rays.owned
+        if owned is None:
+            return self.problem.objective_of(self.predict(xs, x), x)
 
-    def misfits(self) -> Misfits:
-        return measure_misfits(self.problem, self.corrections.predictions(*self._volumes(self.optimizer.x)))
+        def own(block: Block) -> Block:
+            block.rays[...] *= (weights := self.backend.take(owned[block.views]))
+            return block._replace(data=block.data._replace(blank=block.data.blank * weights))
 
-    def _squares_within_crop(self, ceiling: float | None = None) -> tuple[float, float]:
+        return self.problem.objective_of(map(own, self.predict(xs, x)), None) + self._own_penalty(x)
+
+    def _own_penalty(self, x: Array) -> float:
+        """Of its slices and the next one, less that one's alone. On the host, which has the room."""
+        volume, slices, sums = self.backend.read_volume(x), range(self.backend.grid.shape[0])[self._part.owned], []
+        for first in (slices.start, slices.stop):
+            sums.append(np.zeros(1))
+            if count := len(values := volume[first : slices.stop + 1]):
+                host = CpuBackend(self.backend.grid.slices(0, count))
+                self.problem.prior.add_value(host, host.as_volume(values), sums[-1])
+        return float(sums[0][0] - sums[1][0]) / self.problem.ray_model.unit
+
+    def is_below_start(self, xs: Sequence[Array]) -> bool:
+        """Whether the objective has not risen above that of the initial volume. Projects twice."""
+        now, start = self.objective(xs), self._previous
+        self._write_start(start)
+        return now <= self.objective([start if x is self.optimizer.x else x for x in xs], start)
+
+    def _squares(self, ceiling: float | None = None) -> tuple[float, float]:
         """Of the change and of the volume. Few rays see the padding, so it drifts long after the rest has settled."""
-        backend, x, spare = self.backend, self.optimizer.x, self.optimizer.fresh
-        if ceiling is None and not self._extent.is_padded:
+        backend, x, spare, extent = self.backend, self.optimizer.x, self.optimizer.fresh, self._part.extent
+        if ceiling is None and not extent.is_padded:
             return backend.squares(x, self._previous)
         for volume, out in ((x, spare), (self._previous, self._previous)):
             backend.xp.minimum(volume, math.inf if ceiling is None else ceiling, out=out)
-            for axis, kept in enumerate(self._extent.crop):
+            for axis, kept in enumerate(extent.crop):
                 for outside in (slice(kept.start), slice(kept.stop, None)):
                     backend.shaped(out)[(slice(None),) * axis + (outside,)] = 0
         sums = backend.squares(spare, self._previous)
         spare.fill(0)
         return sums
 
-    def _visible_change(self) -> float:
-        """On a grey scale that shows all metal as white, and relative to the image there."""
-        change, size = self._squares_within_crop(_BRIGHTEST * self.problem.ray_model.typical.attenuation)
-        return math.sqrt(change / max(size, change)) if change else 0.0
-
-    @property
-    def unrest(self) -> float | None:
-        """1 or less once the image has stopped changing to the eye."""
-        pace = self.optimizer.pace(len(self._visible_changes))
-        return None if self.corrections.unfinished else monitor.unrest(self._visible_changes, pace)
-
-    @property
-    def blew_up(self) -> bool:
-        return bool(self.history) and not math.isfinite(self.history[-1].change)
-
-    def is_below_start(self, initial: float | np.ndarray) -> bool:
-        """Whether the objective has not risen above that of `initial`. Projects twice."""
-        now = self.objective()
-        self._write(initial, self._previous)
-        return now <= self.objective(self._previous)
-
     def saved_values(self) -> dict[str, Any]:
-        return self.optimizer.saved_values() | {
-            "history": list(map(asdict, self.history)),
-            "changes": self.changes,
-            "sizes": self.sizes,
-            "visible_changes": self._visible_changes,
-            "renewals": self.corrections.renewals,
-            "log_gains": None if (gains := self.corrections.log_gains) is None else gains.tolist(),
-        }
+        gains = self.model.log_gains
+        own = {"history": list(map(asdict, self.history)), "log_gains": None if gains is None else gains.tolist()}
+        return self.optimizer.saved_values() | own | {name: getattr(self, name) for name in _SAVED}
 
     def saved_volumes(self) -> dict[str, Array]:
-        return {name: getattr(self.optimizer, name) for name in self.optimizer.saved_volumes} | self.corrections.volumes
+        return {name: getattr(self.optimizer, name) for name in self.optimizer.saved_volumes} | self.model.volumes
 
     def restore_values(self, values: dict[str, Any]) -> None:
+        vars(self).update({name: values[name] for name in _SAVED})
         self.history = [PassRecord(**record) for record in values["history"]]
-        self.changes, self.sizes = values["changes"], values["sizes"]
-        self._visible_changes = values["visible_changes"]
+        self.model.log_gains = values["log_gains"] and np.array(values["log_gains"])
         self.optimizer.restore_values(values)
-        self.corrections.renewals = values["renewals"]
-        self.corrections.log_gains = values["log_gains"] and np.array(values["log_gains"])

@@ -1,14 +1,15 @@
 """Whether a run that has ended can be trusted, and what to tell its caller if not."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any, Literal
 
 import numpy as np
 from scipy.ndimage import median_filter
 
+from ..algorithms.fit import measure_misfits
 from ..algorithms.monitor import LEAST_STEPS, recent
-from ..coverage import sparseness
-from .job import Job
+from ..devices.backend import Array
+from .plan import Plan
 from .run import Run
 
 _PASSES_TO_RECOVER, _PASSES_TO_SETTLE = 8, 20
@@ -19,41 +20,43 @@ _SETTLED = 0.02  # a pass's change over the volume's RMS, above which a poor fit
 _STABLE_CYCLE = 8  # subsets
 
 
-def judge(job: Job, run: Run, status: str) -> tuple[str, str]:
+def judge(plan: Plan, run: Run, xs: Sequence[Array], status: str) -> tuple[str, str]:
     """The final status, and what the caller must be told about it."""
-    name, passes = job.options.algorithm, len(run.history)
+    name, passes = run.options.algorithm, len(run.history)
     if status == "diverged":
-        return status, f"{name} diverged: the volume is not finite after pass {passes}. {_cause(job)}"
-    state = "sound" if status == "converged" else _diagnose(job, run)
+        return status, f"{name} diverged: the volume is not finite after pass {passes}. {_cause(run)}"
+    state = "sound" if status == "converged" else _diagnose(run, xs)
     if state == "rising":
-        return "diverged", f"{name} diverged: after {passes} passes the objective is above its start. {_cause(job)}"
+        return "diverged", f"{name} diverged: after {passes} passes the objective is above its start. {_cause(run)}"
     if state == "restless":
         symptom = f"after {passes} passes the volume still swings widely"
-        return "unconverged", f"{name} does not settle, and may diverge: {symptom}. {_cause(job)}"
-    if status == "unconverged" and job.task.open_ended:
-        goal = "settled" if job.options.tolerance is None else "met the tolerance"
+        return "unconverged", f"{name} does not settle, and may diverge: {symptom}. {_cause(run)}"
+    if status == "unconverged" and plan.open_ended:
+        goal = "settled" if run.options.tolerance is None else "met the tolerance"
         faster = "" if name == "vr-js" else ", or use the algorithm vr-js"
         return status, f"{name} has not {goal} in {passes} passes. Give more passes{faster}"
     return status, ""
 
 
-def judge_fit(job: Job, run: Run, status: str) -> dict[str, Any]:
+def judge_fit(run: Run, xs: Sequence[Array], status: str) -> dict[str, Any]:
     """How well the volume explains the data, with a warning if it does so poorly. docs/faults.md has the figures."""
-    misfits = run.misfits()
+    misfits = measure_misfits(run.problem, run.predict(xs))
     if not np.isfinite(misfits.whole):
         return {}
     (view, odd_view), (column, odd_column) = _oddest(misfits.of_views), _oddest(misfits.of_columns)
-    fit: dict[str, Any] = {"misfit": float(misfits.whole), "worst_view": view, "worst_column": column}
-    fit |= {"view_misfit": float(misfits.of_views[view]), "column_misfit": float(misfits.of_columns[column])}
+    fit: dict[str, Any] = {
+        "view_misfit": float(misfits.of_views[view]),
+        "column_misfit": float(misfits.of_columns[column]),
+    }
+    view = view if run.rays.views is None else int(run.rays.views[view])
+    fit = {"misfit": float(misfits.whole), "worst_view": view, "worst_column": column} | fit
     settled = status == "converged" or (len(run.changes) > 2 and run.changes[-1] < _SETTLED * run.sizes[-1])
     causes = []
     if odd_view and run.changes:
         causes.append(f"view {view} fits far worse than its neighbours: check its angle and its beam, or mask it")
     if odd_column and run.changes:
         causes.append(f"column {column} fits far worse than its neighbours: check its flat, mask it, or use --rings")
-    # Against few views, the penalty pulls a sound volume further from the data.
-    allowance = sparseness(job.task.scan.geometry) ** 0.18
-    if settled and misfits.whole > _POOR_FIT * allowance and not causes:
+    if settled and misfits.whole > _POOR_FIT and not causes:
         causes.append(
             "check the position of the axis (--center), the order of the axes (--axes), the angles and their sense, "
             "the blank, and that the grid holds the object and the penalty is not too strong"
@@ -73,44 +76,33 @@ def _oddest(misfits: np.ndarray) -> tuple[int, bool]:
     return worst, bool(misfits[worst] > limits[worst])
 
 
-def worst_status(statuses: Iterable[str]) -> str:
-    return min(statuses, key=("diverged", "stopped", "unconverged", "completed", "converged").index)
+def worst(verdicts: Iterable[tuple[str, str]]) -> tuple[str, str]:
+    """Of several statuses with their complaints, the worst status and the worst complaint."""
+    ranks = ("diverged", "stopped", "unconverged", "completed", "converged")
+    ranked = sorted(verdicts, key=lambda verdict: ranks.index(verdict[0]))
+    return ranked[0][0], next((complaint for _, complaint in ranked if complaint), "")
 
 
-def joined_fit(slabs: list[tuple[np.ndarray | None, dict[str, Any]]]) -> dict[str, Any]:
-    """That of the worst slab. Each comes with the numbers of its views in the whole scan, if they are known."""
-    fitted = [(views, fit) for views, fit in slabs if fit]
-    if not fitted:
-        return {}
-    views, fit = max(fitted, key=lambda slab: ("warning" in slab[1], slab[1]["misfit"]))
-    if views is None:
-        return fit
-    whole = fit | {"worst_view": int(views[fit["worst_view"]])}
-    if "warning" in fit:
-        whole["warning"] = fit["warning"].replace(f"view {fit['worst_view']} ", f"view {whole['worst_view']} ")
-    return whole
-
-
-def _cause(job: Job) -> str:
-    recipe, count = job.options.recipe, len(job.subsets)
-    if job.system.name == "operator":
+def _cause(run: Run) -> str:
+    recipe, count = run.options.recipe, run.options.subsets
+    if run.problem.system.name == "operator":
         return "Check that your projector returns finite values, and that its back is the adjoint of its forward"
     if recipe.memory == "average" and recipe.order == "cyclic":
         return f"An average in cyclic order is unstable with many subsets, here {count}. Use 8 or fewer, or sa-js"
-    if job.options.table == "initial" and recipe.memory == "average":
+    if run.options.table == "initial" and recipe.memory == "average":
         return "A table filled at the initial volume overshoots at first. Give more passes, or use table 'data'"
-    if not job.system.matched:
+    if not run.problem.system.matched:
         return "ASTRA's pair is not adjoint on a flat detector. Use the projector native"
-    if job.options.lipschitz == "scaled" and recipe.step == "gradient":
+    if run.options.lipschitz == "scaled" and recipe.step == "gradient":
         return "The scaled-down Lipschitz estimate may be too low. Use lipschitz 'power'"
     if count > 1:
         return f"Each of the {count} subsets must see all directions. Use fewer, or the algorithm vr-js"
     return "Check the scale of the counts, the blank and the initial volume"
 
 
-def _diagnose(job: Job, run: Run) -> Literal["sound", "restless", "rising"]:
+def _diagnose(run: Run, xs: Sequence[Array]) -> Literal["sound", "restless", "rising"]:
     """Projects only where the changes look wrong. "rising" is an objective above that of the start."""
-    options, changes, sizes = job.options, run.changes, run.sizes
+    options, changes, sizes = run.options, run.changes, run.sizes
     if len(changes) < 2:
         return "sound"
     restless = _is_restless(changes, sizes[-1])
@@ -119,7 +111,7 @@ def _diagnose(job: Job, run: Run) -> Literal["sound", "restless", "rising"]:
     early = len(changes) < _PASSES_TO_RECOVER
     if not restless and not (early and options.table == "initial"):
         return "sound"
-    if not run.is_below_start(job.first_volume()):
+    if not run.is_below_start(xs):
         return "restless" if early else "rising"
     steady = options.recipe.order in ("all", "shuffled") or _is_drifting(changes, sizes)
     # An average lags, so a sound run swings for a while too. Only a long cycle of subsets keeps that up.

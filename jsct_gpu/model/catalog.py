@@ -11,6 +11,10 @@ class Recipe:
     step: Literal["jensen", "gradient", "curvature"]
     momentum: bool = False
 
+    def __post_init__(self) -> None:
+        if len({self.memory == "snapshot", self.step == "curvature", self.order == "shuffled"}) > 1:
+            raise ValueError("a snapshot, the curvature's step and the shuffled order are vr-js's, and go together")
+
     @property
     def uses_subsets(self) -> bool:
         return self.order != "all"

@@ -12,8 +12,6 @@ from enum import Enum, auto
 from functools import partial, wraps
 from typing import Any, TypeVar, cast
 
-import numpy as np
-
 from ..support import checks
 from ..support.errors import InputError
 from .beam.materials import checked_energy, checked_names
@@ -122,7 +120,9 @@ class Options:
     skip_air: bool | None = _option(
         None,
         checks.flag,
-        Flag("grid", "solve only in the box that the shadows allow (default: unless --model-error is 0)", parse=bool),
+        Flag(
+            "grid", "solve only in the box that the silhouettes allow (default: unless --model-error is 0)", parse=bool
+        ),
     )
     # Its three fields are flags and settings of their own.
     penalty: Penalty | None = _option(None, partial(checks.instance, kind=Penalty), None)
@@ -159,9 +159,7 @@ class Options:
     rings: bool | None = _option(
         None, checks.flag, Flag("beam", "estimate each pixel's error of gain with the volume", parse=bool)
     )
-    device: str = _option(
-        "auto", None, Flag("engine", "auto (default), cpu, cuda, cuda:N, or cuda:all to split one scan")
-    )
+    device: str = _option("auto", None, Flag("engine", "auto (default), cpu, cuda, cuda:N, or cuda:all for all GPUs"))
     projector: Any = _option("auto", None, Flag("engine", "default: auto", choices=("auto", "astra", "native")))
     initial: Any = _option(None, None, Flag("engine", "auto, a value in 1/mm, or a result (.h5) or .npy file", "START"))
     seed: int = _option(0, _from_zero, Flag("engine", "for the order of the subsets (default: 0)", parse=int))
@@ -181,6 +179,12 @@ class Options:
         Flag("engine", "how gradient descent finds its step", choices=("power", "scaled")),
     )
     callback: Callable[[Any], object] | None = _option(None, _function, None, Kept.NOWHERE)
+    slabs: int | None = _option(
+        None, checks.whole, Flag("slabs", "at least this many (default: one for each worker)", "N", int), Kept.IN_RESULT
+    )
+    scheduler: Any = _option(
+        None, None, Flag("cluster", "share the slabs among the workers of this Dask cluster", "ADDRESS"), Kept.NOWHERE
+    )
     checkpoint: str | os.PathLike[str] | None = _option(
         None, None, Flag("checkpoints", "save the run here; resume if it exists", "FILE"), Kept.NOWHERE
     )
@@ -198,42 +202,33 @@ class Options:
 
     @property
     def analytic_start(self) -> bool:
-        return isinstance(self.initial, str)
+        return isinstance(self.initial, str) and self.initial == "auto"
+
+    @property
+    def states_strength(self) -> bool:
+        return self.penalty is not None and self.penalty.strength is not None
 
     def settings(self, *kept: Kept) -> dict[str, Any]:
         """The options that are kept in those ways, as JSON values. All must have been chosen."""
         found: dict[str, Any] = {}
         for name in (name for name, declared in DECLARED.items() if declared.kept in kept):
             value = getattr(self, name)
-            if isinstance(value, Penalty):
-                found |= vars(value)
-            else:
-                found[name] = "volume" if isinstance(value, np.ndarray) else value
+            found |= vars(value) if isinstance(value, Penalty) else {name: value}
         return found
 
 
 DECLARED: dict[str, Declaration] = {option.name: option.metadata["declaration"] for option in fields(Options)}
+# What else settings hold: the penalty's fields, and what the run worked out for itself.
+REPORTED = (
+    *(part.name for part in fields(Penalty)),
+    *("subset_views", "slab_passes", "of_scans", "padding", "trim", "lost"),
+    *("longest_path", "lipschitz_bound", "momentum", "retreats"),
+)
 
 
-def resumed(given: Mapping[str, Any], recorded: Mapping[str, Any]) -> dict[str, Any]:
-    """The arguments `given`, with a checkpoint's `recorded` settings in place of whatever they leave to a default."""
-    if not recorded:
-        return dict(given)
-    penalty = vars(given["penalty"]) if given.get("penalty") else {}
-    parts = {part.name: recorded[part.name] for part in fields(Penalty) if penalty.get(part.name) is None}
-    left = {
-        name: recorded[name]
-        for name, declared in DECLARED.items()
-        if name in recorded and _is_open(given.get(name), declared) and recorded[name] not in _STAND_INS
-    }
-    return {**given, **left, "penalty": Penalty(**penalty | parts)}
-
-
-_STAND_INS = ("volume", "matrix", "operator")  # settings that name something of the caller's, and do not hold it
-
-
-def _is_open(value: Any, declared: Declaration) -> bool:
-    return value is None or (isinstance(value, str) and value == declared.default == "auto")
+def is_record(arguments: Mapping[str, Any]) -> bool:
+    """Whether they hold a result's whole settings. Alone, a name such as `momentum` would pass for an option."""
+    return "padding" in arguments and "algorithm" in arguments
 
 
 def takes_options(names: Iterable[str] = DECLARED, **defaults: Any) -> Callable[[Function], Function]:
@@ -255,8 +250,11 @@ def takes_options(names: Iterable[str] = DECLARED, **defaults: Any) -> Callable[
 
         @wraps(function)
         def checked(*arguments: Any, **options: Any) -> Any:
+            if arguments and "scans" in options and is_record(options):  # also the name of decompose's first argument
+                options["of_scans"] = options.pop("scans")
+            ignored = (*REPORTED, *DECLARED) if is_record(options) else ()
             try:
-                signature.bind(*arguments, **options)
+                signature.bind(*arguments, **{name: options[name] for name in options if name not in ignored})
             except TypeError as error:
                 raise TypeError(f"{function.__name__}() {error}") from None
             return function(*arguments, **defaults | options)

@@ -14,7 +14,7 @@ from ..support.sampling import evenly
 from .model_error import photon_in
 
 _ROUNDS = 8
-_SUPPLE, _STIFF = 15.0, 1e5  # a mean shadow where it does not bend, and what a volume leaves of it
+_SUPPLE, _STIFF = 15.0, 1e5  # a mean profile where it does not bend, and what a volume leaves of it
 _BEND, _OUTLIER = 0.25, 4.0  # in spreads of the gains: beyond these, a bend or a gain costs little more
 _LARGEST = 0.25  # of a gain's logarithm
 _ROWS_ALIKE, _CHANCE = 9, 1.5  # beyond this many times the power that chance gives their mean, it is the object's
@@ -31,7 +31,7 @@ class Gains(NamedTuple):
     first: np.ndarray
     spread: float
     seen: np.ndarray  # the pixels that are measured
-    known: np.ndarray  # those that often see air, which leaves no doubt
+    known: np.ndarray  # those that often see air, which settles them
 
     @classmethod
     def of(cls, data: Measurements, photon: float) -> "Gains | None":
@@ -44,7 +44,7 @@ class Gains(NamedTuple):
             return None
         air, steady = _brightest_levels(data, photon)
         known = seen & steady & (np.abs(air) < _OUTLIER * spread)
-        shaded = (seen & ~known).any(axis=1, keepdims=True)  # beside a lasting shadow, a faint one may pass for air
+        shaded = (seen & ~known).any(axis=1, keepdims=True)  # beside a lasting profile, a faint one may pass for air
         first = (air - spread * shaded * _smooth_part(air * known / spread, known * 1.0, _STIFF)) * known
         gains = cls(first, spread, seen, known)
         return gains._replace(first=first + gains.plausible(means - first, _SUPPLE))
@@ -53,12 +53,12 @@ class Gains(NamedTuple):
         return Gains(self.first[rows], self.spread, self.seen[rows], self.known[rows])
 
     def plausible(self, further: np.ndarray, stiffness: float = _STIFF) -> np.ndarray:
-        """`further` logarithms beyond the first, without what looks like the shadow of an object on the axis."""
+        """`further` logarithms beyond the first, without what looks like the profile of an object on the axis."""
         total = self.first + further
-        shadow = np.where(self.known, further, total) / self.spread
-        errors = (total - self.spread * _smooth_part(shadow, self.seen + _SURER * self.known, stiffness)) * self.seen
+        profile = np.where(self.known, further, total) / self.spread
+        errors = (total - self.spread * _smooth_part(profile, self.seen + _SURER * self.known, stiffness)) * self.seen
         rows = min(len(errors), _ROWS_ALIKE)
-        if rows > 2:  # an object's shadow is alike in rows that are near; gains are not
+        if rows > 2:  # an object's profile is alike in rows that are near; gains are not
             shared = uniform_filter1d(errors, rows, axis=0)
             power = uniform_filter1d(shared**2, 3, axis=1)
             errors -= shared * (1 - np.minimum(_CHANCE * self.spread**2 / rows / np.maximum(power, 1e-30), 1))
@@ -82,7 +82,7 @@ class Gains(NamedTuple):
 
 
 def find_gains(data: Measurements) -> Gains | None:
-    """Twice, since they first pass for noise, and so let faint shadows pass for air."""
+    """Twice, since they first pass for noise, and so let faint profiles pass for air."""
     rough = Gains.of(data, photon_in(data))
     return rough and Gains.of(data, photon_in(with_gains(data, rough)))
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..coverage import resolution
-from ..devices.likelihood import PLAIN, Likelihood, Softening
+from ..devices.likelihood import PLAIN, Likelihood, Prefilter
 from ..devices.rays import Measurements
 from ..model.geometry import Geometry, pixel_rays, select_views
 from ..model.grid import Grid
@@ -15,14 +15,13 @@ from ..support.sampling import evenly
 from .attenuation import DARKEST, Typical, sampled_views, typical_values
 from .sample import Sample
 
-_ERROR = 1.7  # of a ray's line integral, in that of one typical voxel
+_ERROR = 1.7  # of a ray's line integral, in that of one typical voxel: it meets a few edges, and misses a part of each
 _LEAST_ERROR = 0.014  # of a typical line integral; finer voxels cure neither uneven gains nor a hardening beam
-_DOUBT_SLOPE, _MOST_DOUBT = 0.12, 2.2  # the further error where rows differ: of their step, and in units of the first
-_NOISE_SHARE = 0.75  # of a typical ray's noise. No ray is trusted more: bright ones would drown out the rest
-_FLOOR_PHOTONS = 0.5
-_ROW_BLUR, _COLUMN_BLUR = 1.44, 0.85  # of the variance that interpolating between voxels adds
-_WALL_WEIGHT, _WALL_STEP = 0.06, 7.0  # rows that differ by this many errors mix that much more, or a wall would ring
-_HIDDEN = 0.45  # less than all, since a simulation may sample each pixel at one point
+_EDGE_ERROR = 0.12  # of the step to the next row: a ray that runs along a wall sees less of it than voxels show
+_MOST_EDGE_ERROR = 2.2  # times the voxels' error, or nothing would hold such a wall in place
+_ROW_BLUR = 1.5  # of the variance that interpolation adds. With less, a wall seen edge on overshoots
+_COLUMN_BLUR = 0.5  # likewise; a real focal spot and scintillator have done the rest
+_PARTIAL_VOLUME = 0.5  # of what a pixel's mean hides: a real pixel hides all of it, and a simulated ray none
 _DEEPEST, _TEMPERED = 6.0, 2.5  # typical line integrals: past the first, a scan is tempered to the second
 _MOST_PHOTONS = 1e9  # through air; a scan with no noise is taken to have these
 _SAMPLED_RAYS = 1 << 19
@@ -30,12 +29,12 @@ _SAMPLED_RAYS = 1 << 19
 
 @dataclass(frozen=True)
 class RayModel:
-    """The likelihood of one job. `softening` is None for the paper's."""
+    """The likelihood of one job. `prefilter` is None for the paper's."""
 
     typical: Typical
     photon: float  # in counts: their variance over their mean
     likelihood: Likelihood = PLAIN
-    softening: Softening | None = None
+    prefilter: Prefilter | None = None
     error: float = 0.0  # of a bright ray's line integral; 0 for the paper's likelihood
 
     @property
@@ -67,29 +66,26 @@ def choose_ray_model(
         dimmest = float(xp.where(counts > 0, counts, brightest).min())
         typical = typical_values(counts, blank, geometry, max(min(dimmest / brightest, 1) / 2, 1e-36))
         starved = 0.1 * photon < dimmest < 100 * photon or bool(((counts == 0) & xp.asarray(blank > 0)).any())
-    # Only a simulation has deep shadows that are not starved, and Beer's law would make all its errors huge.
+    # Only a simulation has long line integrals without starved rays, and Beer's law would make all its errors huge.
     temper = _TEMPERED / typical.depth if typical.depth > _DEEPEST and not (starved or data.corrected) else 1.0
-    floor = 1e-37 if temper < 1 else _FLOOR_PHOTONS * photon / typical.incident
+    floor = 1e-37 if temper < 1 else photon / 2 / typical.incident
 
     (height, width), (rows, columns) = resolution(geometry), geometry.detector_shape
     edge = math.sqrt(math.prod(grid.voxel_size[1:]))
-    noise = _NOISE_SHARE * _noise(typical, photon, temper)
+    noise = _noise(typical, photon, temper)  # no ray is trusted more, or bright ones would drown out the rest
     if isinstance(error, str):
         error = math.hypot(coarseness(typical, geometry, grid), noise)
     blur, slices, in_z = float(interpolates), grid.voxel_size[0] / height, _interpolation_in_z(geometry, grid)
-    mixing = blur * 6 * in_z  # 1 where rays cross from slice to slice, and 0 where each row has its own
-    softening = Softening(
+    prefilter = Prefilter(
         across_rows=_weights(blur * _blur(slices, _ROW_BLUR * in_z), rows),
         across_columns=_weights(blur * _blur(edge / width, _COLUMN_BLUR / 6), columns),
         floor=floor,
-        doubt_slope=_DOUBT_SLOPE / error,
-        most_doubt=_MOST_DOUBT * math.sqrt(max(1 - (noise / error) ** 2, 0)),
-        wall_weight=_WALL_WEIGHT * mixing * min(slices, 1 / slices) ** 2,
-        wall_slope=1 / (_WALL_STEP * error),
-        hidden=_HIDDEN * mixing * (temper == 1),
+        error_slope=_EDGE_ERROR / error,
+        most_error=_MOST_EDGE_ERROR * math.sqrt(max(1 - (noise / error) ** 2, 0)),
+        partial_volume=_PARTIAL_VOLUME * blur * 6 * in_z * (temper == 1),  # none where each row has its own slice
     )
     likelihood = Likelihood((temper * error) ** 2 / photon, photon, temper)
-    return RayModel(typical, photon, likelihood, softening, error)
+    return RayModel(typical, photon, likelihood, prefilter, error)
 
 
 def photon_in(data: Measurements) -> float:

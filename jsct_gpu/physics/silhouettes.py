@@ -1,4 +1,4 @@
-"""Which rays meet the object. The search errs toward seeing a shadow: a false one only costs time."""
+"""Which rays meet the object. The search errs toward seeing a silhouette: a false one only costs time."""
 
 import math
 from typing import Any, NamedTuple
@@ -12,11 +12,11 @@ from ..support.arrays import beside, module_of, on_host, views_at_once
 
 _ROWS_IN_A_CELL = 4
 _SURE = 6.0  # standard deviations; noise alone passes that once in a billion cells
-_POOLS = ((1, 4), (4, 4), (8, 8), (16, 16), (32, 32))  # of views and columns, in which a faint shadow stands out
+_POOLS = ((1, 4), (4, 4), (8, 8), (16, 16), (32, 32))  # of views and columns, in which a faint silhouette stands out
 
 
-class Shadows(NamedTuple):
-    """The views that show a shadow. The others are (view, 2), for its two ends."""
+class Silhouettes(NamedTuple):
+    """The views that show a silhouette. The others are (view, 2), for its two ends."""
 
     views: np.ndarray
     rows: np.ndarray
@@ -24,9 +24,9 @@ class Shadows(NamedTuple):
     open_sideways: np.ndarray  # no ray beside that column was measured, so the object may go on
 
 
-def find_shadows(data: Measurements, geometry: Geometry, photon: float) -> Shadows:
+def find_silhouettes(data: Measurements, geometry: Geometry, photon: float) -> Silhouettes:
     """`photon` is the variance of the counts over their mean."""
-    # Views that are near in z and in angle show the same shadows, in whichever order the scanner took them.
+    # Views that are near in z and in angle show the same silhouettes, in whichever order the scanner took them.
     (count, rows, width), xp = geometry.shape, module_of(data.counts)
     order = np.lexsort((view_angles(geometry), np.round(view_heights(geometry) / (resolution(geometry)[0] * rows))))
     step = -(-views_at_once(data.counts) // _POOLS[-1][0]) * _POOLS[-1][0]
@@ -45,7 +45,7 @@ def find_shadows(data: Measurements, geometry: Geometry, photon: float) -> Shado
             open_sideways = ~np.take_along_axis(measured, columns + np.array([0, 2]), axis=1)
             ends = np.minimum(_ends(by_row) * _ROWS_IN_A_CELL + (0, _ROWS_IN_A_CELL - 1), rows - 1)
             found.append([values[seen] for values in (views, ends, columns, open_sideways)])
-    return Shadows(*map(np.concatenate, zip(*found, strict=True)))
+    return Silhouettes(*map(np.concatenate, zip(*found, strict=True)))
 
 
 def _ends(dark: Any) -> np.ndarray:
@@ -55,13 +55,13 @@ def _ends(dark: Any) -> np.ndarray:
 
 def _stand_out(scores: Any) -> Any:
     dark, pooled, (views, columns) = scores > _SURE, scores, (1, 1)
-    pooled *= ~_widened(_widened(_widened(dark, 0), 1), 2)  # or a plain shadow's fringe would darken whole pools
+    pooled *= ~_widened(_widened(_widened(dark, 0), 1), 2)  # or a plain silhouette's fringe would darken whole pools
     for more_views, more_columns in _POOLS:
         pooled = _summed(_summed(pooled, 0, more_views // views), 2, more_columns // columns)
         views, columns = more_views, more_columns
         if (faint := pooled > _SURE * math.sqrt(views * columns)).any():
             pooled *= ~faint
-            if views > 1:  # a shadow this faint fades out unseen
+            if views > 1:  # a silhouette this faint fades out unseen
                 faint = _widened(_widened(faint.any(axis=1, keepdims=True), 0), 2)
             dark |= faint.repeat(views, 0).repeat(columns, 2)[: len(dark), :, : dark.shape[2]]
     return dark

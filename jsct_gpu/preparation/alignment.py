@@ -11,7 +11,7 @@ from ..model import detector
 from ..model.geometry import Geometry, select_views
 from ..support.errors import InputError, warn
 from .scan import Scan
-from .screening.rays import axis_of_shadows
+from .screening.rays import turning_column
 from .selection import Selection
 
 log = logging.getLogger("jsct_gpu")
@@ -51,8 +51,8 @@ class Placing:
     def axis(self) -> float:
         return self.upright(1, detector.axis_column(self.whole))
 
-    def axis_of_shadows(self) -> float:
-        return self.upright(1, axis_of_shadows(self.whole))
+    def turning_column(self) -> float:
+        return self.upright(1, turning_column(self.whole))
 
 
 def aligned(scan: Scan, placing: Placing, scanner: dict[str, Any], unclear: list[float]) -> Placing:

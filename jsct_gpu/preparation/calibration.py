@@ -43,7 +43,7 @@ def require_room(recording: Recording, part: Selection) -> None:
 
 
 def calibrate(recording: Recording, part: Selection, reading: Reading, axis: Callable[[], float]) -> Rays:
-    """The rays, yet to be screened. `axis` gives the stored column about which shadows move, or NaN."""
+    """The rays, yet to be screened. `axis` gives the stored column about which silhouettes move, or NaN."""
     name, number = recording.projections.name, reading.blank if isinstance(reading.blank, float) else None
     dark = None if reading.line_integrals else references.mean_dark(recording.darks, part)
     if dark is None:

@@ -131,7 +131,7 @@ def read_scan(path: PathLike, tell: Tell = lambda topic, text: None, **given: An
             calibration.require_room(recording, part)
             placing, spectrum = opened.placing(part), beam.choose_spectrum(scanner, recording.spectrum)
             spectrum = beam.as_read(spectrum, recording.projections.shape[2], part, placing.flips[1])
-            rays = calibration.calibrate(recording, part, reading, placing.axis_of_shadows)
+            rays = calibration.calibrate(recording, part, reading, placing.turning_column)
         rays.spectrum = spectrum
         _turn_upright(rays, placing.flips)
         _screen(rays, placing.geometry(), reading, options, recording.projections.name)

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from ..devices.backend import Array, Backend, MomentumVolumes, Prior, RayBlock, TableUse
+from ..devices.backend import Array, Backend, MomentumVolumes, Pairwise, RayBlock, TableUse
 from ..model.geometry import Geometry
 from ..model.grid import Grid
 
@@ -28,11 +28,11 @@ class Projector(ABC):
         self.backend.residuals(rays, block, use)
 
     def back_and_step(
-        self, rays: Array, volumes: MomentumVolumes, gain: float, step: float, momentum: float, prior: Prior
+        self, rays: Array, volumes: MomentumVolumes, gain: float, step: float, momentum: float, penalty: Pairwise
     ) -> None:
         """The backprojection into `volumes.fresh`, then `Backend.momentum_step`. A projector may fuse the two."""
         self.back(rays, volumes.fresh)
-        self.backend.momentum_step(volumes, gain, step, momentum, prior)
+        self.backend.momentum_step(volumes, gain, step, momentum, penalty)
 
 
 class System(ABC):

@@ -131,10 +131,7 @@ def simulate_bag(
     """
     exposure, grid = Exposure(photons, aperture, focal_spot, bowtie), preset_grid(preset)
     geometry = preset_geometry(preset, scanner=scanner, view_fraction=view_fraction)
-    first = beams.as_spectrum("spectrum", spectrum, geometry.shape[2])
-    second = beams.as_spectrum("second_spectrum", second_spectrum, geometry.shape[2])
-    if second and not first:
-        raise InputError("second_spectrum is given without a first. Give a spectrum too (--kvp)")
+    first, second = two_spectra(spectrum, second_spectrum, geometry.shape[2])
     shapes, matter = pack_bag(grid, seed=seed, metal=metal, metal_case=metal_case), list[Material]()
     if checks.flag("real_materials", real_materials) or first:
         shapes, matter = beams.of_real_matter(shapes)
@@ -144,14 +141,21 @@ def simulate_bag(
         if shape.attenuation > 0
     ]
     scan = exposure.scan(shapes, matter, first, geometry, (int(seed),))
-    other = exposure.scan(shapes, matter, second, _quarter_turn_on(geometry), (int(seed), 1)) if second else None
+    other = exposure.scan(shapes, matter, second, quarter_turn_on(geometry), (int(seed), 1)) if second else None
     return SimulatedBag(scan, grid, rasterize(shapes, grid), objects, other)
+
+
+def two_spectra(spectrum: object, second_spectrum: object, columns: int) -> tuple[Spectrum | None, Spectrum | None]:
+    if second_spectrum is not None and spectrum is None:
+        raise InputError("second_spectrum is given without a first. Give a spectrum too (--kvp)")
+    first = beams.as_spectrum("spectrum", spectrum, columns)
+    return first, beams.as_spectrum("second_spectrum", second_spectrum, columns)
 
 
 def _numbers(matter: list[Material]) -> list[float]:
     return [value for each in matter for value in (each.electron_density, each.z_effective)]
 
 
-def _quarter_turn_on(geometry: Geometry) -> Geometry:
+def quarter_turn_on(geometry: Geometry) -> Geometry:
     turned = geometry.vectors.reshape(-1, 3)[:, [1, 0, 2]] * (-1, 1, 1)
     return Geometry.from_vectors(turned.reshape(-1, 12), geometry.detector_shape, geometry.detector_radius)

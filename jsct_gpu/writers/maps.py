@@ -1,6 +1,6 @@
 """Writing the maps of a decomposition: whole as HDF5, for viewers, or as a picture in screening's colours."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -56,6 +56,11 @@ def check_maps_output(
         and extension(Path(path)) not in endings
     ):
         raise InputError(f"quantity applies to TIFF and NIfTI outputs, not to {printable(path)}. Leave it out")
+
+
+def output_check(scans: int) -> Callable[..., None]:
+    """For what comes of that many scans."""
+    return check_maps_output if scans > 1 else check_result_output
 
 
 def colours(z_effective: np.ndarray, strength: np.ndarray) -> np.ndarray:

@@ -1,8 +1,8 @@
 // The adjoint of joseph_forward.cu, as a gather: it needs no atomics, and repeats bit for bit.
 //
-// A thread owns RUN voxels along z. For each view it bounds their shadow on the detector, and weighs the rays there
+// A thread owns RUN voxels along z. For each view it bounds their footprint on the detector, and weighs the rays there
 // as the forward projector does.
-#include "shadow.cuh"
+#include "bounds.cuh"
 
 constexpr int RUN = 8;  // jsct_gpu/projectors/cuda/general.py has the same
 
@@ -64,13 +64,13 @@ extern "C" __global__ void back(Prepared prepared, float* __restrict__ volume, c
     float sums[RUN] = {};
     for (int v = span.x; v < span.y; ++v) {
         const View view = views[v];
-        const Shadow shadow(view, box, patch);
-        if (shadow.is_empty()) continue;
+        const Bounds bounds(view, box, patch);
+        if (bounds.is_empty()) continue;
         const float2 middle = make_float2(held(x, view.hold), held(y, view.hold));
-        for (int row = shadow.rows.x; row <= shadow.rows.y; ++row) {
+        for (int row = bounds.rows.x; row <= bounds.rows.y; ++row) {
             const unsigned start = ((unsigned)v * box.rows + row) * box.columns;
 #pragma unroll 1
-            for (unsigned i = start + shadow.columns.x; i <= start + shadow.columns.y; ++i)
+            for (unsigned i = start + bounds.columns.x; i <= start + bounds.columns.y; ++i)
                 add_ray(sums, prepared.lines[i], prepared.loads[i], voxel, middle);
         }
     }

@@ -4,7 +4,7 @@
 // run of held slices. It then works through that list in batches, each in two steps:
 //
 //     rays --(weights in z; a thread for each line)--> lines --(weights in the plane; one for each stack)--> sums
-#include "shadow.cuh"
+#include "bounds.cuh"
 #include "upright.cuh"
 
 constexpr int THREADS = TILE * TILE, CHUNK = 32;  // jsct_gpu/projectors/cuda/upright.py has the same
@@ -179,9 +179,9 @@ __device__ inline void backproject(const Prepared& prepared, const View* __restr
         if (me < count) {
             constexpr float WIDE = 0.5f * (TILE - 1), HIGH = 0.5f * (CHUNK - 1);
             const Patch patch = {make_float3(corner.x + WIDE, corner.y + WIDE, corner.z + HIGH), WIDE, HIGH};
-            const Shadow shadow(views[first_view + me], box, patch);
-            const int columns = shadow.is_empty() ? 0 : shadow.columns.y - shadow.columns.x + 1;
-            footprints[me] = {shadow.columns.x, columns, shadow.ahead ? 1 : 3e38f};
+            const Bounds bounds(views[first_view + me], box, patch);
+            const int columns = bounds.is_empty() ? 0 : bounds.columns.y - bounds.columns.x + 1;
+            footprints[me] = {bounds.columns.x, columns, bounds.ahead ? 1 : 3e38f};
         }
         __syncthreads();  // the footprints are whole
 

@@ -7,8 +7,8 @@ import scipy.sparse.linalg
 
 import jsct_gpu as jsct
 from jsct_gpu.algorithms.subsets import visiting_order
-from jsct_gpu.engine.job import Job
-from jsct_gpu.engine.task import define
+from jsct_gpu.engine.driver import Driver
+from jsct_gpu.engine.reconstruction import plan_whole
 from tests.reference import Reference
 from tests.scanners import distance
 
@@ -119,13 +119,13 @@ def test_sa_js_reaches_the_optimum_where_os_js_stalls(small):
 def test_the_running_sum_holds_after_ten_thousand_updates(small, device):
     penalty = PENALTIES["mild"]
     options = {"subsets": 64, "passes": 157, "device": device, "projector": "native", "penalty": penalty, "pad": False}
-    job = Job(define(small.scan, small.grid, options))
-    with job.system.backend.active():
-        run = job.start()
+    driver = Driver(*plan_whole([small.scan], small.grid, options), device)
+    with driver.backend.active():
+        (run,) = driver.start()
         for _ in range(157):
-            run.advance()
+            run.advance(driver.xs)
         table = np.empty(small.scan.counts.shape)
-        for index, views in enumerate(run.problem.blocks):
+        for index, views in enumerate(run.problem.block_views):
             table[views] = run.problem.store.read_table(index)
         volumes = {name: run.backend.read_volume(volume) for name, volume in run.saved_volumes().items()}
     drift = volumes["total"].ravel() - small.matrix.T @ table.ravel()

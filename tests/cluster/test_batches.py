@@ -23,8 +23,9 @@ from jsct_gpu import (
     load_scan,
     reconstruct,
 )
-from jsct_gpu.cluster import health, worker
+from jsct_gpu.cluster import worker
 from jsct_gpu.cluster.batches import find_scans
+from jsct_gpu.engine.reconstruction import solve
 from jsct_gpu.simulate import simulate_bag
 from tests.cli.running import PATIENCE, jsct, started, wait_until
 
@@ -142,10 +143,10 @@ def test_each_scan_is_read_once_and_while_the_one_before_is_computed(scans, clus
     def patient_reconstruct(*arguments, **options):
         with progress:
             overlaps.append(progress.wait_for(lambda: len(read) >= min(len(overlaps) + 2, len(scans)), timeout=10))
-        return reconstruct(*arguments, **options)
+        return solve(*arguments, **options)
 
     monkeypatch.setattr(worker, "load_scan", watched_load)
-    monkeypatch.setattr(worker, "reconstruct", patient_reconstruct)
+    monkeypatch.setattr(worker, "solve", patient_reconstruct)
     summary = batch(scans, "out", grid=GRID, format="nii.gz", scheduler=cluster, device="cpu", **SETTINGS)
     assert overlaps == [True] * 5
     assert read == [path.name for path in scans]
@@ -160,14 +161,14 @@ def test_each_volume_is_written_while_the_next_is_computed(scans, monkeypatch):
         with progress:
             begun.append(None)
             progress.notify_all()
-        return reconstruct(*arguments, **options)
+        return solve(*arguments, **options)
 
     def patient_save(result, path, **options):
         with progress:
             overlaps.append(progress.wait_for(lambda: len(begun) >= min(int(path.stem[-1]) + 2, len(scans)), 10))
         save(result, path, **options)
 
-    monkeypatch.setattr(worker, "reconstruct", watched_reconstruct)
+    monkeypatch.setattr(worker, "solve", watched_reconstruct)
     monkeypatch.setattr(Result, "save", patient_save)
     with distributed.LocalCluster(
         n_workers=1, threads_per_worker=1, processes=False, protocol="tcp", **LOOPBACK
@@ -192,8 +193,8 @@ def test_a_warning_is_filed_under_its_own_bag(scans, cluster):
 def workers(monkeypatch):
     """Three, named 0 to 2, in this process. They take no time over a bag, unless they are told to fail."""
 
-    def pretend(bag, shared, device):
-        name = distributed.get_worker().name
+    def pretend(scans, grid, options):
+        name, (bag,) = distributed.get_worker().name, scans
         attempts.append((name, bag))
         if running.fails(name, bag):
             raise DeviceError(f"worker {name} has no GPU")
@@ -201,7 +202,7 @@ def workers(monkeypatch):
 
     attempts = []
     monkeypatch.setattr(worker, "load_scan", lambda path: path.stem)
-    monkeypatch.setattr(worker, "_reconstruct", pretend)
+    monkeypatch.setattr(worker, "solve", pretend)
     with distributed.LocalCluster(n_workers=3, processes=False, protocol="tcp", **LOOPBACK) as running:
         running.attempts, running.fails = attempts, lambda name, bag: False
         yield running
@@ -228,21 +229,23 @@ def test_a_failing_worker_is_retired_and_costs_no_bag(workers, tmp_path, caplog,
     assert len(summary.done) == 12 - len(failed) and len(set(workers.attempts)) == len(workers.attempts)
     if not failed:
         assert sum(name == 1 for name, _ in workers.attempts) == 2
-        assert "the worker 1 at" in caplog.text and "no more bags" in caplog.text
+        assert "the worker 1 at" in caplog.text and "no more work" in caplog.text
 
 
 @pytest.mark.parametrize("odd", [{0}, {0, 1, 2}, {"scheduler"}], ids=str)
 def test_whoever_has_another_version_is_named(workers, tmp_path, caplog, monkeypatch, odd):
+    from jsct_gpu.execution import dask_workers
+
     def find(dask_worker=None):
         return "0.0.1" if getattr(dask_worker, "name", "scheduler") in odd else __version__
 
-    assert health._version_finder()() == __version__
-    monkeypatch.setattr(health, "_version_finder", lambda: find)
-    monkeypatch.setattr(health, "_WAIT_FOR_A_MATCH", 0)
+    assert dask_workers._version_finder()() == __version__
+    monkeypatch.setattr(dask_workers, "_version_finder", lambda: find)
+    monkeypatch.setattr(dask_workers, "_WAIT_FOR_A_MATCH", 0)
     inputs = [tmp_path / f"{name}.h5" for name in NAMES[:4]]
     if odd == {0}:
         assert len(batch(inputs, tmp_path / "out", scheduler=workers).done) == 4
-        assert re.search(r"the worker 0 at \S+ gets no bags: it has jsct_gpu 0\.0\.1", caplog.text)
+        assert re.search(r"the worker 0 at \S+ gets no work: it has jsct_gpu 0\.0\.1", caplog.text)
     else:
         with pytest.raises(JsctError, match=rf"the (scheduler|worker 2) at \S+ has jsct_gpu 0\.0\.1.*{__version__}"):
             batch(inputs, tmp_path / "out", scheduler=workers)
@@ -295,7 +298,7 @@ def test_a_folder_is_one_scan_if_it_holds_images(tmp_path):
         (tmp_path / name).parent.mkdir(exist_ok=True)
         (tmp_path / name).touch()
     found = find_scans([tmp_path / "images", tmp_path / "bags", tmp_path / "bags/a.h5"])
-    assert found == [tmp_path / name for name in ("images", "bags/a.h5", "bags/b.nxs")]
+    assert found == [(tmp_path / name,) for name in ("images", "bags/a.h5", "bags/b.nxs")]
 
 
 @pytest.mark.parametrize(

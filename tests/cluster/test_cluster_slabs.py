@@ -13,9 +13,9 @@ distributed = pytest.importorskip("distributed")
 
 def test_a_worker_that_dies_costs_only_its_slab(tmp_path, caplog):
     def sabotage():
-        from jsct_gpu.engine.slabs import split
+        from jsct_gpu.engine.driver import Driver
 
-        solve = split.solve
+        solve = Driver.solve
 
         def solve_or_die(*arguments):
             with open(tmp_path / "calls", "a") as calls:
@@ -26,7 +26,7 @@ def test_a_worker_that_dies_costs_only_its_slab(tmp_path, caplog):
                 return solve(*arguments)
             os.kill(os.getpid(), signal.SIGKILL)
 
-        split.solve = solve_or_die
+        Driver.solve = solve_or_die
 
     scan, quiet = scanned(bag(), scanner()), {"dashboard_address": "127.0.0.1:0", "silence_logs": logging.CRITICAL}
     with (

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jsct_gpu as jsct
-from jsct_gpu.devices.backend import Prior, Solver
+from jsct_gpu.devices.backend import Pairwise, Solver
 from jsct_gpu.devices.discovery import open_backend
 from tests.reference import pairs_of_neighbors
 
@@ -12,13 +12,13 @@ GRID = jsct.Grid((5, 6, 7), (2.0, 1.0, 1.5))
 PAIRS = {neighbors: pairs_of_neighbors(GRID, neighbors) for neighbors in (6, 26)}
 
 
-def step(device, solver, x, b, g, z, prior):
+def step(device, solver, x, b, g, z, roughness):
     backend = open_backend(device, GRID)
     with backend.active():
         volumes = [backend.new_volume() for _ in range(4)]
         for values, volume in zip((x, b, g), volumes, strict=False):
             backend.write_volume(values.reshape(GRID.shape), volume)
-        backend.jensen_step(volumes[0], volumes[3], volumes[1], None, volumes[2], z, prior, solver)
+        backend.jensen_step(volumes[0], volumes[3], volumes[1], None, volumes[2], z, roughness, solver)
         return backend.read_volume(volumes[3]).ravel().astype(np.float64)
 
 
@@ -33,7 +33,7 @@ class Surrogates:
             return random.random(GRID.size) < share
 
         self.z = float(decades(0, 3.5))
-        self.prior = Prior(float(decades(-2, 13)), float(decades(-9, 0)), int(random.choice([6, 26])))
+        self.roughness = Pairwise(float(decades(-2, 13)), float(decades(-9, 0)), int(random.choice([6, 26])))
         x = decades(-4, -1) * (1 + decades(-5, 0) * random.uniform(-1, 1, GRID.size)) * ~chance(0.15)
         b = decades(-3, 9, GRID.size) * ~chance(0.15)
         g = np.where(
@@ -43,9 +43,12 @@ class Surrogates:
         )
         self.given = [np.float32(values) for values in (x, b, np.where(chance(0.15), -b, g))]
         self.x, self.b, self.g = (values.astype(np.float64) for values in self.given)
-        first, second, weights = PAIRS[self.prior.neighbors]
+        first, second, weights = PAIRS[self.roughness.neighbors]
         self.mine, other = np.concatenate([first, second]), np.concatenate([second, first])
-        self.differences, self.weights = self.x[self.mine] - self.x[other], self.prior.strength * np.tile(weights, 2)
+        self.differences, self.weights = (
+            self.x[self.mine] - self.x[other],
+            self.roughness.strength * np.tile(weights, 2),
+        )
 
     def _over_neighbors(self, values):
         return np.bincount(self.mine, self.weights * values, GRID.size)
@@ -53,13 +56,13 @@ class Surrogates:
     def slope(self, t):
         """With the size of its terms, which sets what float32 can resolve."""
         u = 2 * t[self.mine] + self.differences
-        pulls, b_hat = u / (1 + np.abs(u) / self.prior.delta), self.b + self.g
+        pulls, b_hat = u / (1 + np.abs(u) / self.roughness.delta), self.b + self.g
         near, far = (-self.g, -b_hat * np.expm1(-self.z * t)), (self.b, -b_hat * np.exp(-self.z * t))
         first, second = np.where(self.z * t < 0.7, near, far)
         return first + second + self._over_neighbors(pulls), abs(first) + abs(second) + self._over_neighbors(abs(pulls))
 
     def rise(self, t):
-        delta = self.prior.delta
+        delta = self.roughness.delta
         after, before = np.abs(2 * t[self.mine] + self.differences), np.abs(self.differences)
         penalty = delta / 2 * (after - before - delta * np.log1p((after - before) / (delta + before)))
         return self.b * t + (self.b + self.g) * np.expm1(-self.z * t) / self.z + self._over_neighbors(penalty)
@@ -78,7 +81,7 @@ class Surrogates:
 def test_iterative_solvers_find_the_minimizer(device, solver):
     for seed in range(40):
         problem = Surrogates(seed)
-        new = step(device, solver, *problem.given, problem.z, problem.prior)
+        new = step(device, solver, *problem.given, problem.z, problem.roughness)
         assert np.all(np.isfinite(new) & (new >= 0)), seed
         t, low, high = new - problem.x, problem.minimizer(-5e-7), problem.minimizer(5e-7)
         spacing = np.spacing(np.float32(np.maximum(new, problem.x)))
@@ -89,7 +92,7 @@ def test_iterative_solvers_find_the_minimizer(device, solver):
 
 def test_the_closed_form_is_the_logarithm_of_the_ratio(device):
     problem = Surrogates(0)
-    new = step(device, Solver.CLOSED_FORM, *problem.given, 50.0, Prior(0.0, 1.0, 6))
+    new = step(device, Solver.CLOSED_FORM, *problem.given, 50.0, Pairwise(0.0, 1.0, 6))
     x, b, b_hat = problem.x, problem.b, problem.b + problem.g
     regular = (b > 0) & (b_hat > 0)
     expected = np.maximum(x[regular] + np.log(b_hat[regular] / b[regular]) / 50, 0)

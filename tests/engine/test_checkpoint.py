@@ -175,7 +175,7 @@ def test_the_users_own_projector_resumes_and_another_is_refused(scan, path):
 def test_a_newer_format_is_refused(scan, path, saved):
     with h5py.File(path, "r+") as file:
         file.attrs["format_version"] += 1
-    with pytest.raises(InputError, match=r"format version 3.*Upgrade"):
+    with pytest.raises(InputError, match=r"format version 4.*Upgrade"):
         run(scan, checkpoint=path)
 
 

@@ -36,7 +36,7 @@ def test_three_scans_in_any_order_with_the_default_algorithm():
     assert_true(jsct.decompose([*pair()[::-1], tube_scan(110)], GRID, device="cpu"))
 
 
-def test_the_renewals_die_down_behind_iron(device):
+def test_the_updates_die_down_behind_iron(device):
     maps = jsct.decompose(pair(), GRID, device=device)
     assert maps.status == "converged" and len(maps.history) < 30
     assert_true(maps)

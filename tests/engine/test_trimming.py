@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jsct_gpu as jsct
-from jsct_gpu.engine.task import define
+from jsct_gpu.engine.reconstruction import plan_whole
 from jsct_gpu.simulate import Box, Cylinder, Ellipsoid, rasterize
 from tests.scanners import distance, exact_scan
 
@@ -34,7 +34,7 @@ def noisy(shapes, geometry, photons=1e4):
 
 def solved(scan):
     """The voxels of the grid that a run would work on."""
-    extent = define(scan, GRID, {"device": "cpu"}).extent
+    extent = plan_whole([scan], GRID, {})[1].extent
     return extent.on_wanted_grid(np.ones(extent.grid.shape)) > 0
 
 

@@ -107,7 +107,7 @@ def test_the_default_grid_holds_any_ball_that_laminography_sees(degrees, beam):
 def test_a_wide_plate_is_padded_to_where_its_rays_leave_it_and_stays_thin(degrees):
     geometry, grid = laminography(degrees), Grid((4, 16, 16), 1.0)
     pixels, rays = lines(geometry)
-    extent = find_extent(measured(geometry, 0.1 / rays[..., 2]), geometry, grid, on_doubt=True)
+    extent = find_extent(measured(geometry, 0.1 / rays[..., 2]), geometry, grid, if_unsure=True)
     reach = max(np.abs(pixels + rays * (z - pixels[..., 2:]) / rays[..., 2:]).max() for z in (-2, 2))
     assert extent.padding[0] == (0, 0) and extent.left_out is None
     assert reach - 0.5 <= box(extent.grid)[1, 0] < reach + 2
@@ -115,7 +115,7 @@ def test_a_wide_plate_is_padded_to_where_its_rays_leave_it_and_stays_thin(degree
 
 def test_a_ball_in_a_tilted_beam_proves_that_a_thin_grid_cuts_it():
     geometry, grid = laminography(30), Grid((2, 12, 12), 1.0)
-    extent = find_extent(ball(geometry, (1, 0, 0), 8), geometry, grid, on_doubt=False)
+    extent = find_extent(ball(geometry, (1, 0, 0), 8), geometry, grid, if_unsure=False)
     assert np.all(np.abs(box(extent.grid)) >= 8)
     resumed = padded_extent(geometry, grid, extent.settings()["padding"])
     assert resumed.padding == extent.padding and resumed.left_out is None
@@ -125,10 +125,10 @@ def test_a_ball_in_a_tilted_beam_proves_that_a_thin_grid_cuts_it():
 @pytest.mark.parametrize(("turn", "axes"), [(ABOUT_X, (2, 1, 0)), (ABOUT_Y, (1, 0, 2))])
 def test_an_orbit_about_another_axis_is_padded_as_one_about_z(turn, axes, transposed):
     geometry, shape = orbit(HELIX, HELIX / 36 - 14.9), (6, 14, 14)
-    about_z = find_extent(ball(geometry, 0, 12), geometry, Grid(shape, 1.0), on_doubt=True)
+    about_z = find_extent(ball(geometry, 0, 12), geometry, Grid(shape, 1.0), if_unsure=True)
     assert np.all(about_z.settings()["padding"]) and about_z.left_out is not None
     geometry, grid = moved(geometry, turn, transposed=transposed), Grid(np.take(shape, axes), 1.0)
-    found = find_extent(ball(geometry, 0, 12), geometry, grid, on_doubt=True)
+    found = find_extent(ball(geometry, 0, 12), geometry, grid, if_unsure=True)
     for extent in (found, padded_extent(geometry, grid, found.settings()["padding"])):
         assert extent.padding == tuple(about_z.padding[axis] for axis in axes)
         np.testing.assert_array_equal(extent.left_out, about_z.left_out.swapaxes(1, 1 + transposed))

@@ -57,11 +57,11 @@ def test_a_spectrum_of_one_energy_changes_nothing():
 
 
 def test_trusting_metal_less_calms_what_lies_beside_it():
-    doubted, trusted = (
+    weighted, trusted = (
         jsct.reconstruct(plain(tube_scan(140)), GRID, algorithm="vr-js", metal_above=level).volume
         for level in (None, 0)
     )
-    assert doubted[inside("water")].std() < 0.9 * trusted[inside("water")].std()
+    assert weighted[inside("water")].std() < 0.9 * trusted[inside("water")].std()
 
 
 def test_the_objective_is_the_likelihood_of_the_whole_beam(device):
@@ -92,11 +92,9 @@ def test_a_checkpoint_resumes_the_corrections_bit_for_bit(tmp_path, algorithm, s
 
 @pytest.mark.gpu
 def test_rays_that_stay_on_the_host_are_corrected_alike(monkeypatch):
-    from jsct_gpu.algorithms.problem import Layout
-
     scan, options = tube_scan(80, background=50.0), {"algorithm": "vr-js", "passes": 5, "subsets": 4, "rings": True}
     expected = jsct.reconstruct(scan, GRID, device="cpu", **options).volume
-    monkeypatch.setattr("jsct_gpu.engine.memory._device_layouts", lambda subsets: [Layout(subsets, 12, streamed=True)])
+    monkeypatch.setattr("jsct_gpu.engine.memory._device_blocks", lambda views: [(12, True)])
     assert distance(jsct.reconstruct(scan, GRID, device="cuda", **options).volume, expected) < 1e-3
 
 

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import jsct_gpu as jsct
-from jsct_gpu.engine.job import Job
-from jsct_gpu.engine.task import define
+from jsct_gpu.engine.driver import Driver
+from jsct_gpu.engine.reconstruction import plan_whole
 from jsct_gpu.simulate import Box, Cylinder, line_integrals, rasterize
 from tests.reference import Reference, system_matrix
 from tests.scanners import GRID, circle, distance, exact_scan, helix, phantom
@@ -19,25 +19,30 @@ def noisy(geometry, photons=2e3, shapes=None, **options):
     return jsct.Scan(np.random.default_rng(0).poisson(expected), photons, geometry, **options)
 
 
-def softened(scan, grid, device):
+def prefiltered(scan, grid, device):
     """The counts and variances that the device works with."""
-    job = Job(define(scan, grid, {"device": device, "projector": "native", "algorithm": "full-js", "pad": False}))
-    with job.system.backend.active():
-        problem = job.start().problem
-        problem.soften()
-        bits = np.concatenate([problem.backend.download(part.data.counts) for part in problem.parts()]).view(np.int32)
-    variances = job.task.ray_model.likelihood.variance * (1 + (bits % 256 / 32) ** 2)
+    options = {"projector": "native", "algorithm": "full-js", "pad": False}
+    driver = Driver(*plan_whole([scan], grid, options), device)
+    with driver.backend.active():
+        problem = driver.start()[0].problem
+        problem.prefilter()
+        bits = np.concatenate([problem.backend.download(each.data.counts) for each in problem.blocks()]).view(np.int32)
+    variances = problem.ray_model.likelihood.variance * (1 + (bits % 256 / 32) ** 2)
     return (bits - bits % 256).view(np.float32).astype(float), variances
 
 
-class Doubting(Reference):
+def photon_of(scan, grid):
+    return plan_whole([scan], grid, {})[0].channels[0].ray_model.photon
+
+
+class Weighted(Reference):
     """The residual of docs/method.md, and its integral by quadrature."""
 
     def __init__(self, scan):
-        self.photon = define(scan, SMALL, {"device": "cpu"}).ray_model.photon
+        self.photon = photon_of(scan, SMALL)
         in_counts = jsct.Penalty(PENALTY.strength * self.photon, PENALTY.delta)
         super().__init__(system_matrix(scan.geometry, SMALL), scan, SMALL, in_counts)
-        self.counts, self.variances = (values.ravel() for values in softened(scan, SMALL, "cpu"))
+        self.counts, self.variances = (values.ravel() for values in prefiltered(scan, SMALL, "cpu"))
 
     def residuals(self, lines):
         expected = self.blank * np.exp(-lines)
@@ -58,7 +63,7 @@ class Doubting(Reference):
 @pytest.fixture(scope="module")
 def problem():
     scan = noisy(helix(views=192, views_per_turn=96, detector_shape=(3, 13), pixel_size=(15.0, 13.0)))
-    return scan, Doubting(scan)
+    return scan, Weighted(scan)
 
 
 def run(scan, **options):
@@ -85,13 +90,13 @@ def test_full_js_lowers_the_objective_that_is_reported(problem, device):
     assert jsct.objective(scan, SMALL, volumes[-1], **stated) == pytest.approx(values[-1], rel=1e-9)
 
 
-def test_softening_spreads_a_shadow_and_doubts_its_rows(device):
+def test_the_prefilter_spreads_a_spike_and_lowers_the_weights_of_its_rows(device):
     geometry = helix(detector_shape=(7, 35), pixel_size=4 * 260 / 150)
     integrals = line_integrals(phantom(0.6), geometry)
     mask = np.zeros(geometry.shape, bool)
     mask[9, 3, 4] = True
     integrals[[5, 9], 3, 3] += 2.0  # in the air beside the object
-    counts, variances = softened(jsct.Scan.from_line_integrals(integrals, geometry, mask=mask), GRID, device)
+    counts, variances = prefiltered(jsct.Scan.from_line_integrals(integrals, geometry, mask=mask), GRID, device)
 
     def column_of(step):
         """Blurred across rows, more so at a wall, and with some of its partial volume restored."""
@@ -102,8 +107,8 @@ def test_softening_spreads_a_shadow_and_doubts_its_rows(device):
     assert counts[9, 3, 4] == 0
     assert np.log(1e5 / counts[9, 3, 3]) == pytest.approx(column_of(2 * 0.93)[2], abs=0.02)  # it stands in for that ray
     error = np.sqrt(variances.min() * 1e5 / 1e9)  # a scan with no noise is taken to have 1e9 photons
-    doubted = 1 + (0.12 * 2 * 0.86 / error) ** 2
-    np.testing.assert_allclose(variances[5, :, 3] / variances.min(), [1, 1, *[doubted] * 3, 1, 1], rtol=0.04)
+    extra = 1 + (0.12 * 2 * 0.86 / error) ** 2
+    np.testing.assert_allclose(variances[5, :, 3] / variances.min(), [1, 1, *[extra] * 3, 1, 1], rtol=0.04)
 
 
 def test_rows_that_keep_to_their_slices_are_not_mixed():
@@ -116,13 +121,12 @@ def test_rows_that_keep_to_their_slices_are_not_mixed():
 @pytest.mark.parametrize(("photons", "gain"), [(30, 1.0), (1e3, 0.01), (1e5, 1200.0)])
 def test_the_gain_is_read_from_the_noise(photons, gain):
     scan = noisy(circle(detector_shape=(13, 70), pixel_size=3.0), photons)
-    assert define(
-        jsct.Scan(gain * scan.counts, gain * scan.blank, scan.geometry), GRID, {"device": "cpu"}
-    ).ray_model.photon == pytest.approx(gain, rel=0.2)
+    found = photon_of(jsct.Scan(gain * scan.counts, gain * scan.blank, scan.geometry), GRID)
+    assert found == pytest.approx(gain, rel=0.2)
 
 
 @pytest.mark.parametrize("scale", [10, 25, 50])
-def test_deep_shadows_of_a_simulation_are_as_true_as_shallow_ones(device, scale):
+def test_long_line_integrals_of_a_simulation_are_as_true_as_short_ones(device, scale):
     geometry = jsct.Geometry.parallel(angles_deg=np.arange(60) * 3.0, detector_shape=(1, 48), pixel_size=1.0)
     shapes = [Cylinder(0, 40, 0.03), Box((0, 4, 0), (40, 12, 12), 0.05)]
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jsct_gpu as jsct
-from jsct_gpu.devices.backend import MomentumVolumes, Prior
+from jsct_gpu.devices.backend import MomentumVolumes, Pairwise
 from jsct_gpu.devices.discovery import open_backend
 from jsct_gpu.projectors.choice import open_system
 from jsct_gpu.projectors.view_table import HOLD, view_table
@@ -96,7 +96,9 @@ def stepped(device, geometry, grid, neighbors):
         volumes = MomentumVolumes(*(backend.new_volume() + np.float32(np.nan) for _ in MomentumVolumes._fields))
         for volume, size in zip(volumes, (1, 1, 1, 9, 5, 200), strict=True):
             backend.write_volume(size * random.random(grid.shape, np.float32), volume)
-        projector.back_and_step(backend.take(noise(geometry.shape)), volumes, 3.0, 1.1, 0.6, Prior(9.0, 0.3, neighbors))
+        projector.back_and_step(
+            backend.take(noise(geometry.shape)), volumes, 3.0, 1.1, 0.6, Pairwise(9.0, 0.3, neighbors)
+        )
         return MomentumVolumes(*map(backend.read_volume, volumes))
 
 

@@ -101,7 +101,7 @@ def test_an_aperture_averages_the_intensities_of_a_finer_detector():
     np.testing.assert_allclose(bag.scan.counts / 1e12, passed, rtol=2e-3)
 
 
-def test_a_focal_spot_blurs_an_edge_by_its_shadow():
+def test_a_focal_spot_blurs_an_edge_by_its_penumbra():
     geometry = Geometry.circular(
         angles_deg=[0], source_to_axis=100, source_to_detector=300, detector_shape=(1, 201), pixel_size=0.1
     )

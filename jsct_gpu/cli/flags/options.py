@@ -85,8 +85,8 @@ def problem_options(args: argparse.Namespace) -> dict[str, Any]:
     return options
 
 
-def run_options(args: argparse.Namespace) -> dict[str, Any]:
-    return group_options(args, "algorithm") | problem_options(args)
+def run_options(args: argparse.Namespace, *more_groups: str) -> dict[str, Any]:
+    return group_options(args, "algorithm", *more_groups) | problem_options(args)
 
 
 def _names_in(*groups: str) -> list[str]:
@@ -150,13 +150,14 @@ def _number_or_auto(text: str) -> float | str | None:
         return None
 
 
-def _read_volume(path: Path) -> np.ndarray:
+def _read_volume(path: Path) -> Any:
     from ...files.text import reading
-    from ...io import load_result
+    from ...io import load_maps, load_result
+    from ...readers.result_hdf5 import kind_of
 
     if not path.is_file():
         raise InputError(f"--initial is {str(path)!r}; expected auto, a number, or a result or .npy file that exists")
     if path.suffix.lower() != ".npy":
-        return load_result(path).volume
+        return load_maps(path) if kind_of(path) == "maps" else load_result(path).volume
     with reading(path):
         return np.load(path, mmap_mode="r")

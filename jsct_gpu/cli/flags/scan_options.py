@@ -13,16 +13,16 @@ _READING = (
     *("data", "axes", "flats", "darks", "blank", "mask", "find_bad_rays", "line_integrals", "scale"),
     *("bin", "views", "rows", "background", *SPECTRUM),
 )
-_OF_EACH_SCAN = ("geometry", "data", "flats", "darks", "blank", "spectrum", "kvp", "filters", "background")
-_WRITING = ("water", "bag_id")
+_WRITING = ("water", "bag_id", "quantity")
 
 
-def add_scan_options(parser: argparse.ArgumentParser, *, several: bool = False) -> None:
-    """For `several` scans, some flags take one value for all of them, or one for each."""
-    each: dict[str, Any] = {"nargs": "+", "action": "extend"} if several else {}
+def add_scan_options(parser: argparse.ArgumentParser, *, in_a_row: bool = False) -> None:
+    """Some flags are given once for all scans, or once for each; with `in_a_row`, also as several values."""
+    each: dict[str, Any] = {"nargs": "+", "action": "extend"} if in_a_row else {"action": "append"}
     scanner = parser.add_argument_group("scanner (default: what the scan's file says, or else a parallel beam)")
     scanner.add_argument("--geometry", metavar="FILE", help="a description in TOML, or a vendor's file", **each)
-    scanner.add_argument("--center", metavar="COLUMN", help="the axis's detector column, from 0 and unbinned; or auto")
+    meaning = "the axis's detector column, from 0 and unbinned; or auto"
+    scanner.add_argument("--center", action="append", metavar="COLUMN", help=meaning)
     scanner.add_argument("--pixel-size", metavar="MM", help="of the detector: one value, or ROW,COLUMN")
     scanner.add_argument(
         "--angles",
@@ -58,6 +58,7 @@ def add_scan_options(parser: argparse.ArgumentParser, *, several: bool = False) 
 
 
 def add_spectrum_options(parser: argparse.ArgumentParser, **each: Any) -> None:
+    each = each or {"action": "append"}
     tube = parser.add_argument_group("spectrum (default: the file's, or else one energy)")
     tube.add_argument("--spectrum", metavar="FILE", help="a table of keV and shares of the signal; or none", **each)
     tube.add_argument("--kvp", metavar="KV", help="the voltage of a tungsten tube", **each)
@@ -68,12 +69,13 @@ def add_spectrum_options(parser: argparse.ArgumentParser, **each: Any) -> None:
 
 def scan_options(args: argparse.Namespace) -> dict[str, Any]:
     """The arguments of `load_scan`, which reads numbers and ranges from text itself."""
-    return given(args, *_READING)
+    return options_of_each(args, 1)[0]
 
 
-def options_of_each(args: argparse.Namespace, scans: int) -> list[dict[str, Any]]:
-    options = scan_options(args)
-    lists = {name: options[name] for name in _OF_EACH_SCAN if name in options}
+def options_of_each(args: argparse.Namespace, scans: int, names: tuple[str, ...] = _READING) -> list[dict[str, Any]]:
+    """For one scan, the last of a repeated flag holds."""
+    options = given(args, *names)
+    lists = {name: values[-1:] if scans == 1 else values for name, values in options.items() if type(values) is list}
     for name, values in lists.items():
         if len(values) not in (1, scans):
             raise InputError(f"--{name} has {len(values)} values; expected one, or one for each of the {scans} scans")
@@ -87,11 +89,14 @@ def input_files(scan: Path, options: dict[str, Any]) -> list[Path]:
     return loading.input_files(scan, options)
 
 
-def add_output_options(parser: argparse.ArgumentParser) -> None:
+def add_output_options(parser: argparse.ArgumentParser, *, maps: bool = True) -> None:
     group = parser.add_argument_group("DICOS output")
     group.add_argument("--water", type=float, metavar="MU", help="in 1/mm (default: water's at the energy, or 0.02)")
     group.add_argument("--bag-id", metavar="TEXT", help="the identifier of the scanned object")
+    if maps:
+        meaning = "of maps, for TIFF and NIfTI: attenuation, electron_density or z_effective alone"
+        parser.add_argument("--quantity", metavar="NAME", help=meaning)
 
 
 def output_options(args: argparse.Namespace) -> dict[str, Any]:
-    return given(args, *_WRITING)
+    return given(args, *(name for name in _WRITING if name in args))

@@ -8,7 +8,7 @@ import numpy as np
 
 from ...model.grid import Grid
 from ...support.checks import free_host_bytes, host_array, on_cuda
-from ..backend import Array, Backend, MomentumVolumes, Prior, Solver
+from ..backend import Array, Backend, MomentumVolumes, Pairwise, Solver
 from . import voxels
 from .rays import CpuRayWork
 from .runtime import aligned_empty, kernel, run_ranges
@@ -79,31 +79,41 @@ class CpuBackend(CpuRayWork):
         return values
 
     def jensen_step(
-        self, x: Array, out: Array, b: Array, total: Array | None, fresh: Array, z: float, prior: Prior, solver: Solver
+        self,
+        x: Array,
+        out: Array,
+        b: Array,
+        total: Array | None,
+        fresh: Array,
+        z: float,
+        penalty: Pairwise,
+        solver: Solver,
     ) -> None:
         volumes = x, out, b, _NOTHING if total is None else total, fresh
         if solver is Solver.CLOSED_FORM:
             run_ranges(partial(voxels.closed_form_step, *volumes, z), self._groups, work=4 * self.volume_size)
             return
         step = voxels.trust_region_step if solver is Solver.TRUST_REGION else voxels.fixed_region_step
-        weight_sum = float(_stencil(self.grid, prior.neighbors, prior.strength).weights.max(axis=1).sum())
-        self._over_voxels(partial(step, *volumes, (z, prior.delta, weight_sum)), prior)
+        weight_sum = float(_stencil(self.grid, penalty.neighbors, penalty.strength).weights.max(axis=1).sum())
+        self._over_voxels(partial(step, *volumes, (z, penalty.delta, weight_sum)), penalty)
 
     def gradient_step(
-        self, x: Array, out: Array, total: Array | None, fresh: Array, lipschitz: float, prior: Prior
+        self, x: Array, out: Array, total: Array | None, fresh: Array, lipschitz: float, penalty: Pairwise
     ) -> None:
         volumes = x, out, _NOTHING if total is None else total, fresh
-        self._over_voxels(partial(voxels.gradient_step, *volumes, (lipschitz, prior.delta)), prior)
+        self._over_voxels(partial(voxels.gradient_step, *volumes, (lipschitz, penalty.delta)), penalty)
 
-    def momentum_step(self, volumes: MomentumVolumes, gain: float, step: float, momentum: float, prior: Prior) -> None:
-        terms = float(gain), float(step), float(momentum), prior.delta
-        self._over_voxels(partial(voxels.momentum_step, tuple(volumes), terms), prior)
+    def momentum_step(
+        self, volumes: MomentumVolumes, gain: float, step: float, momentum: float, penalty: Pairwise
+    ) -> None:
+        terms = float(gain), float(step), float(momentum), penalty.delta
+        self._over_voxels(partial(voxels.momentum_step, tuple(volumes), terms), penalty)
 
     def add_roughness_product(self, x: Array, out: Array, scale: float, neighbors: int) -> None:
-        self._over_voxels(partial(voxels.add_roughness_product, x, out, scale), Prior(1.0, 1.0, neighbors))
+        self._over_voxels(partial(voxels.add_roughness_product, x, out, scale), Pairwise(1.0, 1.0, neighbors))
 
-    def add_penalty(self, x: Array, prior: Prior, sums: Array) -> None:
-        sums[0] += sum(self._over_voxels(partial(voxels.penalty_sum, x, prior.delta), prior, _SUM_STEP))
+    def add_penalty(self, x: Array, penalty: Pairwise, sums: Array) -> None:
+        sums[0] += sum(self._over_voxels(partial(voxels.penalty_sum, x, penalty.delta), penalty, _SUM_STEP))
 
     def squares(self, x: Array, other: Array) -> tuple[float, float]:
         parts = run_ranges(partial(voxels.squares, x, other), self._groups, work=self.volume_size, step=_SUM_STEP)
@@ -112,13 +122,13 @@ class CpuBackend(CpuRayWork):
     def largest(self, values: Array) -> float:
         return float(values.max())
 
-    def _over_voxels(self, function: Any, prior: Prior, step: int | None = None) -> list[Any]:
-        stencil = _stencil(self.grid, prior.neighbors, prior.strength)
+    def _over_voxels(self, function: Any, penalty: Pairwise, step: int | None = None) -> list[Any]:
+        stencil = _stencil(self.grid, penalty.neighbors, penalty.strength)
 
         def task(start: int, stop: int) -> Any:
             return function(stencil, np.empty(len(stencil.jumps) * PAIR, np.float32), start, stop)
 
-        return run_ranges(task, self._groups, work=2 * prior.neighbors * self.volume_size, step=step)
+        return run_ranges(task, self._groups, work=2 * penalty.neighbors * self.volume_size, step=step)
 
 
 def _transposed_copy(source: np.ndarray, target: np.ndarray) -> None:

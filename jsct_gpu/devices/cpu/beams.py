@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..backend import RayBlock
-from ..likelihood import DOUBT_BITS, Beam
+from ..likelihood import ERROR_BITS, Beam
 from .runtime import kernel
 from .simd import WIDTH, exp_and_expm1, load, splat, store
 
@@ -16,8 +16,8 @@ _TINY = np.float32(1e-35)
 
 def correct(beam: Beam, block: RayBlock, integrals: np.ndarray | None, heavy: np.ndarray | None) -> None:
     bits = np.asarray(block.measured).view(np.int32)
-    doubt_bits = DOUBT_BITS if block.likelihood.variance else 0
-    counts, blank = (bits & ~doubt_bits).view(np.float32), np.where(block.blank > 0, block.blank, np.float32(1))
+    error_bits = ERROR_BITS if block.likelihood.variance else 0
+    counts, blank = (bits & ~error_bits).view(np.float32), np.where(block.blank > 0, block.blank, np.float32(1))
     background = np.float32(0) if block.background is None else block.background
     if integrals is None:
         direct = np.maximum(counts - background, np.minimum(counts, np.sqrt(beam.photon * background)) / 2)
@@ -32,7 +32,7 @@ def correct(beam: Beam, block: RayBlock, integrals: np.ndarray | None, heavy: np
         moved = integrals + (np.log(expected + beam.floor) - np.log(np.maximum(counts + beam.floor, _TINY))) / slope
         np.log(blank / expected, out=integrals)
     corrected = (block.blank * np.exp(-np.maximum(moved, -10))).view(np.int32)
-    block.counts.view(np.int32)[...] = (corrected + doubt_bits // 2) & ~doubt_bits | bits & doubt_bits
+    block.counts.view(np.int32)[...] = (corrected + error_bits // 2) & ~error_bits | bits & error_bits
 
 
 def _transmissions(beam: Beam, integrals: np.ndarray, heavy: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:

@@ -10,7 +10,7 @@ import scipy.fft
 
 from ...support.arrays import on_host
 from ..backend import Array, Backend, RayBlock, TableUse, Weighing
-from ..likelihood import DOUBT_BITS, DOUBTS, SHARE, Beam, RampFilter, Softening
+from ..likelihood import ERROR_BITS, ERROR_LEVELS, SHARE, Beam, Prefilter, RampFilter
 from . import beams
 from .runtime import inlined, kernel, run_ranges
 from .simd import WIDTH, exp_and_expm1, load, low_byte, store, without_low_byte
@@ -33,11 +33,11 @@ class CpuRayWork(Backend):
     def weigh(self, rays: Array, block: RayBlock, least: float, weighing: Weighing) -> None:
         _in_pieces(partial(_weigh, least=least, weighing=weighing), block, rays)
 
-    def soften(self, block: RayBlock, softening: Softening, spare_rays: Array) -> None:
-        _in_pieces(partial(_soften, softening=softening), block, spare_rays)
+    def prefilter(self, block: RayBlock, prefilter: Prefilter, spare_rays: Array) -> None:
+        _in_pieces(partial(_prefilter, prefilter=prefilter), block, spare_rays)
 
-    def distrust(self, block: RayBlock, doubts: Array) -> None:
-        _in_pieces(_distrust, block, doubts)
+    def add_errors(self, block: RayBlock, errors: Array) -> None:
+        _in_pieces(_add_errors, block, errors)
 
     def corrector(self, beam: Beam) -> Callable[[RayBlock, Array | None, Array | None], None]:
         return lambda block, integrals, heavy: _in_pieces(partial(beams.correct, beam), block, integrals, heavy)
@@ -81,8 +81,8 @@ def _weigh(block: RayBlock, rays: np.ndarray, least: float, weighing: Weighing) 
     counts, variances, likelihood, measured = block.counts, np.float32(0), block.likelihood, block.blank > 0
     if likelihood.variance:
         bits = counts.view(np.int32)
-        doubts = (bits & DOUBT_BITS).astype(np.float32) * (1 / DOUBTS)
-        counts, variances = (bits & ~DOUBT_BITS).view(np.float32), likelihood.variance * (1 + doubts * doubts)
+        errors = (bits & ERROR_BITS).astype(np.float32) * (1 / ERROR_LEVELS)
+        counts, variances = (bits & ~ERROR_BITS).view(np.float32), likelihood.variance * (1 + errors * errors)
     if weighing is Weighing.COUNTS:
         np.divide(counts, 1 + variances * (1 - SHARE) * counts, out=rays)
         return
@@ -95,35 +95,32 @@ def _weigh(block: RayBlock, rays: np.ndarray, least: float, weighing: Weighing) 
     rays *= measured * counts / (1 + variances * counts)
 
 
-def _soften(block: RayBlock, logs: np.ndarray, softening: Softening) -> None:
+def _prefilter(block: RayBlock, logs: np.ndarray, prefilter: Prefilter) -> None:
     measured, temper = block.blank > 0, block.likelihood.temper
     np.divide(block.counts, np.where(measured, block.blank, 1), out=logs)
-    logs += softening.floor
+    logs += prefilter.floor
     np.log(logs, out=logs)
-    logs = _blurred(logs.swapaxes(1, 2), measured.swapaxes(1, 2), softening.across_columns).swapaxes(1, 2)
-    sizes, largest = np.abs(steps := _steps(logs, measured, 1)), np.zeros_like(logs)
+    logs = _blurred(logs.swapaxes(1, 2), measured.swapaxes(1, 2), prefilter.across_columns).swapaxes(1, 2)
+    sizes, largest = np.abs(_steps(logs, measured, 1)), np.zeros_like(logs)
     largest[:, 1:] = sizes
     np.maximum(largest[:, :-1], sizes, out=largest[:, :-1])
-    doubts = np.rint(np.minimum(largest * softening.doubt_slope, softening.most_doubt) * DOUBTS).astype(np.int32)
-    logs = _blurred(logs, measured, softening.across_rows)
-    steps *= softening.wall_weight * np.minimum(sizes * softening.wall_slope, 1)
-    logs[:, :-1] += steps
-    logs[:, 1:] -= steps
-    logs -= softening.hidden * largest**2 / (24 + 2 * largest)
-    counts = block.blank * np.maximum(np.exp(temper * logs) - softening.floor * (temper == 1), 0)
-    block.counts.view(np.int32)[...] = (counts.view(np.int32) + DOUBT_BITS // 2) & ~DOUBT_BITS | doubts
+    errors = np.rint(np.minimum(largest * prefilter.error_slope, prefilter.most_error) * ERROR_LEVELS).astype(np.int32)
+    logs = _blurred(logs, measured, prefilter.across_rows)
+    logs -= prefilter.partial_volume * largest**2 / (24 + 2 * largest)
+    counts = block.blank * np.maximum(np.exp(temper * logs) - prefilter.floor * (temper == 1), 0)
+    block.counts.view(np.int32)[...] = (counts.view(np.int32) + ERROR_BITS // 2) & ~ERROR_BITS | errors
 
 
-def _distrust(block: RayBlock, doubts: np.ndarray) -> None:
+def _add_errors(block: RayBlock, errors: np.ndarray) -> None:
     bits = block.counts.view(np.int32)
-    together = np.sqrt(np.square(bits & DOUBT_BITS, dtype=np.float32) + np.square(doubts * DOUBTS))
-    bits[...] = bits & ~DOUBT_BITS | np.rint(np.minimum(together, DOUBT_BITS)).astype(np.int32)
+    together = np.sqrt(np.square(bits & ERROR_BITS, dtype=np.float32) + np.square(errors * ERROR_LEVELS))
+    bits[...] = bits & ~ERROR_BITS | np.rint(np.minimum(together, ERROR_BITS)).astype(np.int32)
 
 
 def _misfits(block: RayBlock, rays: np.ndarray, photon: float, error: float) -> None:
     counts, temper = block.counts, block.likelihood.temper
     if block.likelihood.variance:
-        counts = (counts.view(np.int32) & ~DOUBT_BITS).view(np.float32)
+        counts = (counts.view(np.int32) & ~ERROR_BITS).view(np.float32)
     expected = block.blank * np.exp(-temper * np.maximum(rays, 0))
     spread = np.sqrt(photon + (temper * error) ** 2 / 2 * (expected + counts))
     np.divide(2 * (np.sqrt(counts) - np.sqrt(expected)), spread, out=rays)
@@ -156,12 +153,12 @@ def _filled_integrals(block: RayBlock, darkest: float) -> np.ndarray:
 
 
 @inlined
-def _variance(doubt: Any, variance: float) -> Any:
-    return (doubt * doubt * (1 / DOUBTS**2) + 1.0) * variance
+def _variance(extra: Any, variance: float) -> Any:
+    return (extra * extra * (1 / ERROR_LEVELS**2) + 1.0) * variance
 
 
 @inlined
-def _doubted_residual(expected: Any, counts: Any, variance: Any) -> Any:
+def _weighted_residual(expected: Any, counts: Any, variance: Any) -> Any:
     return (expected - counts) / ((expected * SHARE + counts * (1 - SHARE)) * variance + 1.0)
 
 
@@ -169,7 +166,7 @@ def _doubted_residual(expected: Any, counts: Any, variance: Any) -> Any:
 def _unpack(packed: Any, variance: float) -> tuple[float, float]:
     """One ray's counts and variance."""
     bits = np.float32(packed).view(np.int32)
-    return float(np.int32(bits & ~DOUBT_BITS).view(np.float32)), _variance(bits & DOUBT_BITS, variance)
+    return float(np.int32(bits & ~ERROR_BITS).view(np.float32)), _variance(bits & ERROR_BITS, variance)
 
 
 @kernel
@@ -181,13 +178,13 @@ def _residuals(rays: Any, counts: Any, blank: Any, table: Any, terms: tuple, use
             decay, packed = exp_and_expm1(load(line, i) * -temper)[0], load(measured, i)
             if variance:
                 variances = _variance(low_byte(packed), variance)
-                store(line, i, _doubted_residual(load(incident, i) * decay, without_low_byte(packed), variances))
+                store(line, i, _weighted_residual(load(incident, i) * decay, without_low_byte(packed), variances))
             else:
                 store(line, i, load(incident, i) * decay - packed)
         for i in range(size - size % WIDTH, size):
             expected = incident[i] * math.exp(min(-temper * line[i], 80.0))
             line[i] = (
-                _doubted_residual(expected, *_unpack(measured[i], variance)) if variance else expected - measured[i]
+                _weighted_residual(expected, *_unpack(measured[i], variance)) if variance else expected - measured[i]
             )
         if use == _SUBTRACT:
             for i in range(size):

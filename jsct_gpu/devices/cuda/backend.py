@@ -15,7 +15,7 @@ import numpy as np
 from ...model.grid import Grid
 from ...support import checks
 from ...support.errors import DeviceError, MemoryLimitError
-from ..backend import Array, Backend, MomentumVolumes, Prior, Solver
+from ..backend import Array, Backend, MomentumVolumes, Pairwise, Solver
 from .kernels import THREADS, address, kernel
 from .rays import CudaRayWork
 from .slabs import read_slab, write_slab
@@ -127,27 +127,39 @@ class CudaBackend(CudaRayWork):
         return values.get()
 
     def jensen_step(
-        self, x: Array, out: Array, b: Array, total: Array | None, fresh: Array, z: float, prior: Prior, solver: Solver
+        self,
+        x: Array,
+        out: Array,
+        b: Array,
+        total: Array | None,
+        fresh: Array,
+        z: float,
+        penalty: Pairwise,
+        solver: Solver,
     ) -> None:
-        self._over_voxels(*_SOLVERS[solver], prior, _arguments((x, out, b, total, fresh), z, prior.delta))
+        self._over_voxels(*_SOLVERS[solver], penalty, _arguments((x, out, b, total, fresh), z, penalty.delta))
 
     def gradient_step(
-        self, x: Array, out: Array, total: Array | None, fresh: Array, lipschitz: float, prior: Prior
+        self, x: Array, out: Array, total: Array | None, fresh: Array, lipschitz: float, penalty: Pairwise
     ) -> None:
-        arguments = _arguments((x, out, total, fresh), lipschitz, prior.delta)
-        self._over_voxels("gradient", "gradient_step", prior, arguments, QUAD)
+        arguments = _arguments((x, out, total, fresh), lipschitz, penalty.delta)
+        self._over_voxels("gradient", "gradient_step", penalty, arguments, QUAD)
 
-    def momentum_step(self, volumes: MomentumVolumes, gain: float, step: float, momentum: float, prior: Prior) -> None:
-        terms = momentum_terms(volumes, gain, step, momentum, prior)
-        self._over_voxels("gradient", "momentum_step", prior, (terms,), QUAD)
+    def momentum_step(
+        self, volumes: MomentumVolumes, gain: float, step: float, momentum: float, penalty: Pairwise
+    ) -> None:
+        terms = momentum_terms(volumes, gain, step, momentum, penalty)
+        self._over_voxels("gradient", "momentum_step", penalty, (terms,), QUAD)
 
     def add_roughness_product(self, x: Array, out: Array, scale: float, neighbors: int) -> None:
-        self._over_voxels("gradient", "add_roughness_product", Prior(1.0, 1.0, neighbors), _arguments((x, out), scale))
+        self._over_voxels(
+            "gradient", "add_roughness_product", Pairwise(1.0, 1.0, neighbors), _arguments((x, out), scale)
+        )
 
-    def add_penalty(self, x: Array, prior: Prior, sums: Array) -> None:
-        shape = stencil(self.grid, prior.neighbors, prior.strength)
-        arguments = x, np.float64(prior.delta), np.uint32(block_count(self.grid)), shape
-        self._reduce(kernel("sums", "penalty_sum", NEIGHBORS=prior.neighbors), arguments, sums)
+    def add_penalty(self, x: Array, penalty: Pairwise, sums: Array) -> None:
+        shape = stencil(self.grid, penalty.neighbors, penalty.strength)
+        arguments = x, np.float64(penalty.delta), np.uint32(block_count(self.grid)), shape
+        self._reduce(kernel("sums", "penalty_sum", NEIGHBORS=penalty.neighbors), arguments, sums)
 
     def squares(self, x: Array, other: Array) -> tuple[float, float]:
         results = self._scratch[:2]
@@ -181,9 +193,9 @@ class CudaBackend(CudaRayWork):
         finishing = partials, np.int32(self._sum_blocks), results, np.int32(take_largest)
         kernel("sums", "finish")((1,), (len(results),), finishing)
 
-    def _over_voxels(self, file: str, name: str, prior: Prior, arguments: tuple, each_thread: int = 1) -> None:
-        arguments = *arguments, stencil(self.grid, prior.neighbors, prior.strength, each_thread)
-        kernel(file, name, NEIGHBORS=prior.neighbors)((block_count(self.grid, each_thread),), (THREADS,), arguments)
+    def _over_voxels(self, file: str, name: str, penalty: Pairwise, arguments: tuple, each_thread: int = 1) -> None:
+        arguments = *arguments, stencil(self.grid, penalty.neighbors, penalty.strength, each_thread)
+        kernel(file, name, NEIGHBORS=penalty.neighbors)((block_count(self.grid, each_thread),), (THREADS,), arguments)
 
 
 def _arguments(volumes: tuple, *numbers: float) -> tuple:

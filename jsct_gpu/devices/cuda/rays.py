@@ -9,7 +9,7 @@ import numpy as np
 from ...support.arrays import on_host
 from ...support.checks import cuda_index
 from ..backend import Array, Backend, RayBlock, TableUse, Weighing
-from ..likelihood import Beam, RampFilter, Softening
+from ..likelihood import Beam, Prefilter, RampFilter
 from .kernels import THREADS, address, kernel, launch_over
 
 _RAY_DATA = np.dtype(
@@ -57,19 +57,19 @@ class CudaRayWork(Backend):
         terms = np.float32(least), np.int32(weighing)
         launch_over(rays.size, kernel("rays", "weigh"), rays, *_sizes(rays), ray_data(block), *terms)
 
-    def soften(self, block: RayBlock, softening: Softening, spare_rays: Array) -> None:
-        size, across = spare_rays.size, len(softening.across_columns)
-        weights = self.take(np.concatenate([softening.across_columns, softening.across_rows, [0]]))
+    def prefilter(self, block: RayBlock, prefilter: Prefilter, spare_rays: Array) -> None:
+        size, across = spare_rays.size, len(prefilter.across_columns)
+        weights = self.take(np.concatenate([prefilter.across_columns, prefilter.across_rows, [0]]))
         shared = spare_rays, np.int64(size), *map(np.int32, spare_rays.shape[1:]), ray_data(block)
-        first = weights, np.int32(across), np.float32(softening.floor)
-        launch_over(size, kernel("soften", "blur_columns"), *shared, *first)
-        numbers = [softening.floor * (block.likelihood.temper == 1), softening.doubt_slope, softening.most_doubt]
-        numbers += [softening.wall_weight, softening.wall_slope, softening.hidden]
-        second = weights[across:], np.int32(len(softening.across_rows)), *map(np.float32, numbers), block.counts
-        launch_over(size, kernel("soften", "blur_rows"), *shared, *second)
+        first = weights, np.int32(across), np.float32(prefilter.floor)
+        launch_over(size, kernel("prefilter", "blur_columns"), *shared, *first)
+        numbers = [prefilter.floor * (block.likelihood.temper == 1), prefilter.error_slope, prefilter.most_error]
+        numbers.append(prefilter.partial_volume)
+        second = weights[across:], np.int32(len(prefilter.across_rows)), *map(np.float32, numbers), block.counts
+        launch_over(size, kernel("prefilter", "blur_rows"), *shared, *second)
 
-    def distrust(self, block: RayBlock, doubts: Array) -> None:
-        launch_over(doubts.size, kernel("rays", "distrust"), block.counts, doubts, np.int64(doubts.size))
+    def add_errors(self, block: RayBlock, errors: Array) -> None:
+        launch_over(errors.size, kernel("rays", "add_errors"), block.counts, errors, np.int64(errors.size))
 
     def corrector(self, beam: Beam) -> Callable[[RayBlock, Array | None, Array | None], None]:
         tables = self.take(beam.weights), self.take(beam.curves)

@@ -6,7 +6,7 @@ import numpy as np
 
 from ...model.grid import Grid
 from ...model.penalty import neighborhood
-from ..backend import MomentumVolumes, Prior
+from ..backend import MomentumVolumes, Pairwise
 from .kernels import THREADS, address
 
 QUAD = 4
@@ -35,6 +35,8 @@ def stencil(grid: Grid, neighbors: int, strength: float, each_thread: int = 1) -
     return np.array([((*grid.shape[::-1], pitch, each_thread, blocks), inverses, by_axes)], _STENCIL)
 
 
-def momentum_terms(volumes: MomentumVolumes, gain: float, step: float, momentum: float, prior: Prior) -> np.ndarray:
+def momentum_terms(
+    volumes: MomentumVolumes, gain: float, step: float, momentum: float, penalty: Pairwise
+) -> np.ndarray:
     """The Momentum of kernels/quads.cuh, likewise."""
-    return np.array([(list(map(address, volumes)), (gain, step, momentum, prior.delta))], _MOMENTUM)
+    return np.array([(list(map(address, volumes)), (gain, step, momentum, penalty.delta))], _MOMENTUM)

@@ -17,7 +17,7 @@ class Extent:
     wanted: Grid
     padding: tuple[tuple[int, int], ...] = ((0, 0),) * 3  # voxels before and after, along z, y and x
     left_out: np.ndarray | None = None  # rays that leave even the padded grid
-    doubts: tuple[str, ...] = ()  # where the object may reach out, and the grid was left as it is
+    unsure: tuple[str, ...] = ()  # where the object may reach out, and the grid was left as it is
     trim: tuple[tuple[int, int], ...] = ((0, 0),) * 3  # voxels of air that are taken off the padded grid
 
     @property
@@ -33,16 +33,12 @@ class Extent:
     @property
     def crop(self) -> tuple[slice, ...]:
         """The part of `grid` that lies in `wanted`."""
-        return _inner(np.maximum(self._margins, 0), self.grid.shape)
+        return self.grid.overlap(self.wanted)[0]
 
     def on_wanted_grid(self, volume: np.ndarray) -> np.ndarray:
         if np.all(self._margins >= 0):
             return np.ascontiguousarray(volume[self.crop])
         return np.pad(volume[self.crop], np.maximum(-self._margins, 0))
-
-    def on_working_grid(self, volume: np.ndarray) -> np.ndarray:
-        kept = volume[_inner(np.maximum(-self._margins, 0), volume.shape)]
-        return np.pad(kept, np.maximum(self._margins, 0), mode="edge")
 
     def settings(self) -> dict[str, list[list[int]]]:
         return {"padding": [list(pair) for pair in self.padding], "trim": [list(pair) for pair in self.trim]}
@@ -55,12 +51,8 @@ class Extent:
         means = volume.mean(axis=(1, 2), dtype=np.float64)
         depth = min(3, (len(means) - 1) // 2)
         bright = {"low": means[0] > _RIM * means[depth], "high": means[-1] > _RIM * means[-1 - depth], "side": True}
-        if any(bright[where] for where in self.doubts):
+        if any(bright[where] for where in self.unsure):
             warn(
                 "the object seems to reach past the grid, which gives a bright rim. Use a larger grid, or pad=True "
                 "(--pad) to work on one and crop it"
             )
-
-
-def _inner(margins: np.ndarray, shape: tuple[int, ...]) -> tuple[slice, ...]:
-    return tuple(slice(before, n - after) for (before, after), n in zip(margins.tolist(), shape, strict=True))

@@ -13,14 +13,14 @@ from ...support.arrays import beside, module_of, on_host
 from ...support.sampling import evenly
 from .margins import Extent
 
-_LEAST_SHADOW = 0.05  # the loss of counts that marks a ray as passing through the object, unless noise is larger
+_LEAST_LOSS = 0.05  # the loss of counts that marks a ray as passing through the object, unless noise is larger
 _BEYOND_THE_FIELD = 1.25  # an object that overflows the detector is given this many radii of the field
 _WIDEST_PLATE = 4  # radii of the field
 _SLACK = 0.01  # voxels
 
 
-def find_extent(data: Measurements, geometry: Geometry, grid: Grid, *, on_doubt: bool) -> Extent:
-    """Pads where rays that miss the grid are attenuated; with `on_doubt`, also where the object only may reach out."""
+def find_extent(data: Measurements, geometry: Geometry, grid: Grid, *, if_unsure: bool) -> Extent:
+    """Pads where rays that miss the grid are attenuated; with `if_unsure`, also where the object only may reach out."""
     frame = Frame.of(geometry, aligned=True)
     upright, turned, data = frame.geometry(geometry), frame.grid(grid), _in_frame(data, frame)
     if elevation(upright):
@@ -28,7 +28,7 @@ def find_extent(data: Measurements, geometry: Geometry, grid: Grid, *, on_doubt:
     elif np.abs(upright.vectors[:, 11]).min() < 0.7 * np.linalg.norm(upright.vectors[:, 9:], axis=1).max():
         return Extent(grid)  # it turns about no one axis
     else:
-        found = _for_a_level_beam(data, upright, turned, on_doubt)
+        found = _for_a_level_beam(data, upright, turned, if_unsure)
     return _from_frame(found, frame, grid)
 
 
@@ -61,53 +61,53 @@ def _in_frame(data: Measurements, frame: Frame) -> Measurements:
 def _from_frame(found: Extent, frame: Frame, grid: Grid) -> Extent:
     padding = tuple(found.padding[axis] for axis in np.argsort(frame.axes))
     left_out = None if found.left_out is None else np.ascontiguousarray(frame.rays(found.left_out))
-    doubts = found.doubts if frame.axes[0] == 0 else tuple(where for where in found.doubts if where == "side")
-    return Extent(grid, padding, left_out, doubts)
+    unsure = found.unsure if frame.axes[0] == 0 else tuple(where for where in found.unsure if where == "side")
+    return Extent(grid, padding, left_out, unsure)
 
 
 def _for_a_tilted_beam(data: Measurements, geometry: Geometry, grid: Grid) -> Extent:
-    """Every ray leaves through the grid's top and bottom, so it is made thicker only if the shadows prove the need."""
-    shadows = _Shadows(data, geometry, grid)
-    sample, rows, columns = shadows.rays
+    """Every ray leaves through the grid's top and bottom, so it is made thicker only where that is proven."""
+    silhouettes = _Silhouettes(data, geometry, grid)
+    sample, rows, columns = silhouettes.rays
     pixels, rays = pixel_rays(sample, rows, columns)
     half = grid.shape[0] * grid.voxel_size[0] / 2
-    if shadows.overflow:  # a plate, which the rays cross further out than the field is wide
+    if silhouettes.overflow:  # a plate, which the rays cross further out than the field is wide
         steps = [(grid.center[0] + z - pixels[..., 2:]) / (rays[..., 2:] + 1e-30) for z in (-half, 0, half)]
-        low, middle, high = (np.linalg.norm((pixels + t * rays)[shadows.dark][:, :2], axis=1).max() for t in steps)
+        low, middle, high = (np.linalg.norm((pixels + t * rays)[silhouettes.dark][:, :2], axis=1).max() for t in steps)
         reach = min(max(low, high), _BEYOND_THE_FIELD * middle, _WIDEST_PLATE * field_radius(geometry))
         return Extent(grid, ((0, 0), *_sideways(grid, reach, geometry)))
-    sideways = _sideways(grid, shadows.radius, geometry)
+    sideways = _sideways(grid, silhouettes.radius, geometry)
     low, high = _heights(sample, Extent(grid, ((0, 0), *sideways)).grid, rows, columns)
-    z = (nearest_to_axis(sample, rows, columns)[shadows.dark][:, 2] - grid.origin[0]) / grid.voxel_size[0]
+    z = (nearest_to_axis(sample, rows, columns)[silhouettes.dark][:, 2] - grid.origin[0]) / grid.voxel_size[0]
     top, along = grid.shape[0] - 1, [0, 0]
     for end, (outside, beyond) in enumerate([(high < -1, -z), (low > top + 1, z - top)]):
-        if np.count_nonzero(shadows.dark & outside) > shadows.few:
+        if np.count_nonzero(silhouettes.dark & outside) > silhouettes.few:
             along[end] = max(math.ceil(np.quantile(beyond, 0.999)), 0)
     return Extent(grid, ((along[0], along[1]), *sideways))
 
 
-def _for_a_level_beam(data: Measurements, geometry: Geometry, grid: Grid, on_doubt: bool) -> Extent:
-    shadows, doubts = _Shadows(data, geometry, grid), []
-    radius = shadows.radius if shadows.beside else 0.0
-    if shadows.overflow:
+def _for_a_level_beam(data: Measurements, geometry: Geometry, grid: Grid, if_unsure: bool) -> Extent:
+    silhouettes, unsure = _Silhouettes(data, geometry, grid), []
+    radius = silhouettes.radius if silhouettes.beside else 0.0
+    if silhouettes.overflow:
         reach = _BEYOND_THE_FIELD * field_radius(geometry)
-        if on_doubt or shadows.beside:
+        if if_unsure or silhouettes.beside:
             radius = reach
         elif _BEYOND_THE_FIELD * max(map(max, _sideways(grid, field_radius(geometry), geometry))) > 1:
-            doubts.append("side")
+            unsure.append("side")
     sideways = _sideways(grid, radius, geometry)
     ends = []
-    for end, proven, likely in zip(("low", "high"), shadows.past_ends, shadows.at_ends, strict=True):
-        ends.append(proven or (likely and on_doubt))
+    for end, proven, likely in zip(("low", "high"), silhouettes.past_ends, silhouettes.at_ends, strict=True):
+        ends.append(proven or (likely and if_unsure))
         if likely and not ends[-1]:
-            doubts.append(end)
+            unsure.append(end)
     along, left_out = (0, 0), None
     if any(ends):
         along, left_out = _along_z(geometry, grid, Extent(grid, ((0, 0), *sideways)).grid, ends)
-    return Extent(grid, (along, *sideways), left_out, tuple(doubts))
+    return Extent(grid, (along, *sideways), left_out, tuple(unsure))
 
 
-class _Shadows:
+class _Silhouettes:
     """What a sample of the rays says about where the object is."""
 
     def __init__(self, data: Measurements, geometry: Geometry, grid: Grid) -> None:
@@ -134,7 +134,7 @@ class _Shadows:
 
 
 def _dark(data: Measurements, views: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    """A shadow must cover two neighbouring columns, which neither noise nor a dead pixel does."""
+    """A silhouette must cover two neighbouring columns, which neither noise nor a dead pixel does."""
     width = data.counts.shape[2]
     inward = np.clip(columns + np.where(columns < width / 2, 1, -1), 0, width - 1)
     chosen = [np.ix_(views, rows, some) for some in (columns, inward)]
@@ -142,7 +142,7 @@ def _dark(data: Measurements, views: np.ndarray, rows: np.ndarray, columns: np.n
     with beside(data.counts):
         passed = xp.stack([_transmission(data, rays) for rays in chosen])
         noise = _quantile(passed, 0.999) - 1
-        return on_host(xp.all(passed < 1 - float(np.clip(1.3 * noise, _LEAST_SHADOW, 0.9)), axis=0))
+        return on_host(xp.all(passed < 1 - float(np.clip(1.3 * noise, _LEAST_LOSS, 0.9)), axis=0))
 
 
 def _quantile(values: Any, share: float) -> float:

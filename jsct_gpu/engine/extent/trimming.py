@@ -1,7 +1,7 @@
 """The air around the object, which needs no solving.
 
-A view's outermost shadows bound the object from two sides. The box is drawn from the views that look along its faces,
-and then grown until every shadow's ray meets it, so that something which most rays miss, such as a wire, is kept.
+A view's outermost silhouettes bound the object from two sides. The box is drawn from the views that look along its
+faces, and then grown until every such ray meets it, so that something which most rays miss, such as a wire, is kept.
 """
 
 import math
@@ -12,7 +12,7 @@ import numpy as np
 from ...coverage import nearest_to_axis, resolution, views_of_a_voxel
 from ...devices.rays import Measurements
 from ...model.geometry import Geometry, pixel_rays, select_views, triples
-from ...physics.silhouettes import Shadows, find_shadows
+from ...physics.silhouettes import Silhouettes, find_silhouettes
 from ...projectors.view_table import LONGEST_HOLD, NARROWEST_HELD
 from .margins import Extent
 
@@ -22,7 +22,7 @@ _UPRIGHT = 0.95
 
 
 class _Edges(NamedTuple):
-    """The rays through the four corners of each view's shadows, as (ray, xyz)."""
+    """The rays through the four corners of each view's silhouettes, as (ray, xyz)."""
 
     points: np.ndarray  # nearest to the z axis
     directions: np.ndarray  # of length 1 in the plane
@@ -35,10 +35,10 @@ def air_to_trim(data: Measurements, geometry: Geometry, extent: Extent, photon: 
     nothing = [[0, 0]] * 3
     if np.any(np.abs(rows[:, 2]) < _UPRIGHT * np.linalg.norm(rows, axis=1)):
         return nothing
-    shadows = find_shadows(data, geometry, photon)
-    if not len(shadows.views):
+    silhouettes = find_silhouettes(data, geometry, photon)
+    if not len(silhouettes.views):
         return nothing
-    edges = _edges(shadows, geometry)
+    edges = _edges(silhouettes, geometry)
     half = np.multiply(grid.shape, grid.voxel_size) / 2
     limits = np.column_stack([grid.center - half, grid.center + half])
     footprint = _footprint(edges, limits[:0:-1], max(_NARROWEST_FAN, 4 * np.pi / views_of_a_voxel(geometry)))
@@ -53,13 +53,15 @@ def air_to_trim(data: Measurements, geometry: Geometry, extent: Extent, photon: 
     return _keeping_the_projector(trim, grid.shape).tolist()
 
 
-def _edges(shadows: Shadows, geometry: Geometry) -> _Edges:
-    pixels, rays = pixel_rays(select_views(geometry, shadows.views), shadows.rows, shadows.columns)
+def _edges(silhouettes: Silhouettes, geometry: Geometry) -> _Edges:
+    pixels, rays = pixel_rays(select_views(geometry, silhouettes.views), silhouettes.rows, silhouettes.columns)
     directions = rays / np.linalg.norm(rays[..., :2], axis=-1, keepdims=True)
     points = pixels - directions * np.sum(pixels[..., :2] * directions[..., :2], axis=-1, keepdims=True)
     distances = np.linalg.norm(points[..., :2], axis=-1)
     outer = distances > 0.6 * distances.max()  # the short side of a half fan is seen from the other side
-    return _Edges(points.reshape(-1, 3), directions.reshape(-1, 3), (shadows.open_sideways[:, None] & outer).ravel())
+    return _Edges(
+        points.reshape(-1, 3), directions.reshape(-1, 3), (silhouettes.open_sideways[:, None] & outer).ravel()
+    )
 
 
 def _footprint(edges: _Edges, limits: np.ndarray, fan: float) -> np.ndarray:

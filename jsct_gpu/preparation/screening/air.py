@@ -80,7 +80,7 @@ def changing_air(patches: Patches, sample: Sample, *, in_place: bool) -> np.ndar
 
 
 def _dims_whole_views(levels: np.ndarray, sample: Sample, noise: float) -> bool:
-    """An object casts as much shadow in one view as in another, or less where it overflows. A dim beam adds to it."""
+    """An object attenuates as much in one view as in another, or less where it overflows. A dim beam adds to it."""
     logs = np.log(np.maximum(sample.passed, 1e-3 * np.exp(levels)[:, None, None]))
     means = np.nansum(logs, axis=(1, 2)) / np.isfinite(logs).sum(axis=(1, 2))
     levels, means = levels[np.isfinite(means)], means[np.isfinite(means)]

@@ -52,13 +52,13 @@ def _dead(most: np.ndarray, usual: np.ndarray, lit: float, air: float, axis: flo
 
 
 def _centred(runs: Runs, usual: np.ndarray, axis: float) -> np.ndarray:
-    """A rod or a tube about the axis casts a shadow that stays, but does so on both sides of it."""
+    """A rod or a tube about the axis has a silhouette that stays, but does so on both sides of it."""
     if not np.isfinite(axis):
         return np.ones(usual.shape, bool)
     columns = np.arange(usual.shape[1])
     opposite = np.clip(np.rint(2 * axis - columns)[:, None] + np.arange(-1, 2), 0, columns[-1]).astype(np.int64)
-    shadowed = usual[:, opposite].min(axis=2) < 2 * DARKER * runs.beside(usual)
-    return (shadowed & runs.inside) | runs.greatest(np.broadcast_to(np.abs(columns - axis) < 1.5, usual.shape))
+    mirrored = usual[:, opposite].min(axis=2) < 2 * DARKER * runs.beside(usual)
+    return (mirrored & runs.inside) | runs.greatest(np.broadcast_to(np.abs(columns - axis) < 1.5, usual.shape))
 
 
 def _stuck(steady: np.ndarray, varies: np.ndarray) -> np.ndarray:

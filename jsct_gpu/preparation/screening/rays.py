@@ -69,8 +69,8 @@ def turning_order(geometry: Geometry) -> np.ndarray:
     return np.arange(geometry.views) if in_turn else np.argsort(angles, kind="stable")
 
 
-def axis_of_shadows(geometry: Geometry) -> float:
-    """The column about which shadows move; NaN if the scanner turns too little about z to move them all."""
+def turning_column(geometry: Geometry) -> float:
+    """The column about which silhouettes move; NaN if the scanner turns too little about z to move them all."""
     few = select_views(geometry, evenly(geometry.views, 61))
     columns = few.vectors[:, 6:9] / np.linalg.norm(few.vectors[:, 6:9], axis=1, keepdims=True)
     turns = np.abs(columns[:, 2]).max() < 0.3 and np.abs(np.mean(np.exp(2j * view_angles(few)))) < 0.5
@@ -117,7 +117,7 @@ def search(
         frames = gathered(counts, views)
         if left_out.mask is not None and len(left_out.mask) > 1:
             frames = np.where(left_out.mask[views], np.nan, frames)
-        faulty = pixels.faulty_pixels(frames, most, blank[0], sample, lambda: axis_of_shadows(geometry))
+        faulty = pixels.faulty_pixels(frames, most, blank[0], sample, lambda: turning_column(geometry))
         left_out.add(f"of dead or stuck pixels ({places(faulty)})", faulty[None])
     if left_out.count > before:
         sample = Sample(counts, blank, left_out.mask)

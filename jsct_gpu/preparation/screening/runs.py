@@ -1,6 +1,6 @@
 """Runs of pixels or views that differ abruptly from both of their sides.
 
-Metal darkens a ray as much as a fault does. But its shadow fades in and out, and moves as the scanner turns.
+Metal darkens a ray as much as a fault does. But its silhouette fades in and out, and moves as the scanner turns.
 """
 
 import numpy as np

@@ -39,9 +39,9 @@ def blocked_views(patches: Patches, sample: Sample, order: np.ndarray, counts: n
 def partly_blocked_views(
     patches: Patches, counts: np.ndarray, blank: np.ndarray, lost: np.ndarray, photon: float
 ) -> np.ndarray:
-    """Of a scan that turns in place, views in which a shadow comes in from the side, and adds to the object's own.
+    """Of a scan that turns in place, views in which something comes in from the side, and adds to the object.
 
-    An object that fits the detector in most views casts no more shadow in the others, though it may overflow.
+    An object that fits the detector in most views attenuates no more in the others, though it may overflow.
     """
     blocked, air = np.zeros(len(counts), bool), quantile(patches.passed, 0.9)
     if not air * quantile(patches.blank[:, patches.at_ends], 0.5) > _FEWEST_PHOTONS * photon:
@@ -51,11 +51,11 @@ def partly_blocked_views(
     if not suspects.size or len(clear) < max(LEAST_VIEWS, len(counts) / 2):
         return blocked
 
-    def shadow(view: Any) -> float:
+    def total(view: Any) -> float:
         rows = evenly(counts.shape[1], 32)
         passed = (gathered(counts, view) / part(blank, slice(view, view + 1))[0])[rows] / air
         return float(-np.log(np.clip(passed[np.isfinite(passed)], LIT, 1)).mean())
 
-    most = 1.3 * max(shadow(view) for view in clear[evenly(len(clear), 16)]) + 0.1
-    blocked[suspects] = [shadow(view) > most for view in suspects]
+    most = 1.3 * max(total(view) for view in clear[evenly(len(clear), 16)]) + 0.1
+    blocked[suspects] = [total(view) > most for view in suspects]
     return blocked

@@ -9,7 +9,7 @@ from .launches import Kernels, Launch
 # Of kernels/projectors/joseph_back.cu.
 _LINES_BYTES, _LOAD_BYTES = 16, 8
 _PREPARED = np.dtype([("lines", np.uintp), ("loads", np.uintp)])
-_BACK_THREADS = (8, 16)  # a warp's compact patch of voxels casts a compact shadow
+_BACK_THREADS = (8, 16)  # a warp's compact patch of voxels has a compact footprint
 
 
 class GeneralKernels(Kernels):

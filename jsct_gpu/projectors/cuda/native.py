@@ -5,7 +5,7 @@ from functools import cached_property
 import cupy
 import numpy as np
 
-from ...devices.backend import Array, Backend, MomentumVolumes, Prior, RayBlock, TableUse
+from ...devices.backend import Array, Backend, MomentumVolumes, Pairwise, RayBlock, TableUse
 from ...devices.cuda.rays import ray_data
 from ...devices.cuda.voxels import momentum_terms
 from ..base import Projector, System
@@ -82,15 +82,15 @@ class _CudaProjector(Projector):
         self._back(self._launches, rays, volume)
 
     def back_and_step(
-        self, rays: Array, volumes: MomentumVolumes, gain: float, step: float, momentum: float, prior: Prior
+        self, rays: Array, volumes: MomentumVolumes, gain: float, step: float, momentum: float, penalty: Pairwise
     ) -> None:
         *earlier, last = self._launches
         if not isinstance(last.kernels, UprightKernels):
-            super().back_and_step(rays, volumes, gain, step, momentum, prior)
+            super().back_and_step(rays, volumes, gain, step, momentum, penalty)
             return
         self._back(earlier, rays, volumes.fresh)
-        terms = momentum_terms(volumes, gain, step, momentum, prior)
-        last.kernels.back_and_step(last, rays, terms, prior, self._scratch)
+        terms = momentum_terms(volumes, gain, step, momentum, penalty)
+        last.kernels.back_and_step(last, rays, terms, penalty, self._scratch)
 
     def _back(self, launches: list[Launch], rays: Array, volume: Array) -> None:
         for launch in launches:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...devices.backend import Array, Prior
+from ...devices.backend import Array, Pairwise
 from ...devices.cuda.kernels import kernel, launch_over
 from ...devices.cuda.voxels import stencil
 from ...model.geometry import Geometry
@@ -43,12 +43,18 @@ class UprightKernels(Kernels):
         arguments = prepared, volume, launch.views, launch.spans, np.int32(launch.first_chunk), self.box
         kernel("upright_back", "upright_back", HOLD=self._hold)((blocks,), (_TILE * _TILE,), arguments)
 
-    def back_and_step(self, launch: Launch, rays: Array, momentum: np.ndarray, prior: Prior, scratch: Array) -> None:
+    def back_and_step(
+        self, launch: Launch, rays: Array, momentum: np.ndarray, penalty: Pairwise, scratch: Array
+    ) -> None:
         """`momentum` is from `momentum_terms`."""
         blocks = -(-self.grid.shape[0] // self.chunk) * self.tiles(_TILE, _TILE)
         chunks = launch.spans, np.int32(launch.first_chunk), np.int32(len(launch.spans))
-        terms = self._prepare(launch, rays, scratch), momentum, stencil(self.grid, prior.neighbors, prior.strength)
-        function = kernel("upright_step", "upright_step", HOLD=self._hold, NEIGHBORS=prior.neighbors)
+        terms = (
+            self._prepare(launch, rays, scratch),
+            momentum,
+            stencil(self.grid, penalty.neighbors, penalty.strength),
+        )
+        function = kernel("upright_step", "upright_step", HOLD=self._hold, NEIGHBORS=penalty.neighbors)
         function((blocks,), (_TILE * _TILE,), (*terms, launch.views, *chunks, self.box))
 
     def _prepare(self, launch: Launch, rays: Array, scratch: Array) -> np.ndarray:

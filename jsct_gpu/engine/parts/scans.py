@@ -7,12 +7,11 @@ import numpy as np
 
 from ...model.detector import window
 from ...model.geometry import Geometry, select_views
-from ...preparation.scan import Scan, scan_without_copies
-from ...preparation.screening.screen import Rays
+from ...model.scan import ScanData
 from ...support.arrays import beside, module_of
 
 
-def part_of(scan: Scan, views: np.ndarray, rows: slice = slice(None)) -> Scan:
+def part_of(scan: ScanData, views: np.ndarray, rows: slice = slice(None)) -> ScanData:
     """A copy, so that it does not keep the whole in memory."""
     height, columns = scan.geometry.detector_shape
     kept = range(height)[rows]
@@ -21,8 +20,7 @@ def part_of(scan: Scan, views: np.ndarray, rows: slice = slice(None)) -> Scan:
     with beside(scan._counts):
         counts = module_of(scan._counts).ascontiguousarray(scan._counts[:, rows][views])
     blank, mask, background = (rays_of(array, views, rows) for array in (scan.blank, scan.mask, scan.background))
-    rays = Rays(counts, blank, mask, spectrum=scan.spectrum, background=background)
-    return scan_without_copies(rays, geometry, scan._cuda_index)
+    return ScanData(counts, blank, geometry, mask, background, scan.spectrum, scan._cuda_index)
 
 
 def rays_of(array: np.ndarray | None, views: np.ndarray, rows: slice) -> Any:
@@ -33,7 +31,7 @@ def rays_of(array: np.ndarray | None, views: np.ndarray, rows: slice) -> Any:
     return np.ascontiguousarray(array[views] if len(array) > 1 else array)
 
 
-def joined(scans: Sequence[Scan]) -> Scan:
+def joined(scans: Sequence[ScanData]) -> ScanData:
     """The views of scans with the same detector and spectrum, one after the other."""
     first, lengths = scans[0], [scan.geometry.views for scan in scans]
     form = first.geometry.detector_shape, first.geometry.detector_radius, first.geometry.beam
@@ -44,8 +42,7 @@ def joined(scans: Sequence[Scan]) -> Scan:
     blank, mask, background = (
         _joined([getattr(s, name) for s in scans], lengths) for name in ("blank", "mask", "background")
     )
-    rays = Rays(counts, blank, mask, spectrum=first.spectrum, background=background)
-    return scan_without_copies(rays, geometry, first._cuda_index)
+    return ScanData(counts, blank, geometry, mask, background, first.spectrum, first._cuda_index)
 
 
 def _joined(arrays: list[np.ndarray | None], lengths: list[int]) -> Any:

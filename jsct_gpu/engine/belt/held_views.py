@@ -10,21 +10,21 @@ import numpy as np
 from ...coverage import view_angles, view_heights
 from ...model.geometry import select_views
 from ...model.grid import Grid
-from ...preparation.scan import Scan
+from ...model.scan import ScanData
 from ...support import checks
 from ...support.errors import InputError, warn
 from ..extent import row_heights
-from .cuts import detector_height
-from .scan_parts import joined, part_of
+from ..parts.cutting import detector_height
+from ..parts.scans import joined, part_of
 
-_LONGEST_PIECE, _PART = 1.5, 0.25  # detector heights: a piece that is longer than the first is taken in such parts
-_MOST_VIEWS = 4096  # in a part
+_LONGEST_PIECE, _CHUNK = 1.5, 0.25  # detector heights: a piece that is longer than the first is taken in such chunks
+_MOST_VIEWS = 4096  # in a chunk
 _REPEATS, _SAME_ANGLE, _SAME_PLACE = 4, math.radians(0.1), 1 / 64  # the last in detector heights
 _LEAST_JUMP, _JUMP = 0.05, 8.0  # views are lost where the belt jumps by both: detector heights, and usual steps
 
 
-class _Part(NamedTuple):
-    scan: Scan
+class _Chunk(NamedTuple):
+    scan: ScanData
     spans: np.ndarray  # each view's lowest and highest slice of the grid; NaN if it passes beside
     rays: list[tuple[int, int]]  # each view's angle and place, rounded
 
@@ -33,14 +33,13 @@ class HeldViews:
     """`start`, `source` and `passed` are in slices times `direction`, which is 0 until the belt has moved."""
 
     def __init__(self, grid: Grid) -> None:
-        self._grid, self._parts = grid, list[_Part]()
+        self._grid, self._chunks = grid, list[_Chunk]()
         self._repeats = Counter[tuple[int, int]]()
         self._form: dict[str, Any] = {}
         self._places = np.zeros(0)  # the first, the least, the greatest and the latest
-        self._reach, self._usual_step = 0.0, 0.0
+        self.reach, self._usual_step = 0.0, 0.0
         self._lost: list[tuple[float, float]] = []
         self.views, self.direction, self.height = 0, 0, 1.0
-        self.cuda_index: int | None = None
 
     @property
     def start(self) -> float:
@@ -53,52 +52,52 @@ class HeldViews:
     @property
     def passed(self) -> float:
         """No ray still to come reaches back to here."""
-        return self.source - self._reach
+        return self.source - self.reach
 
-    def add(self, index: int, piece: Scan) -> Iterator[float]:
-        """After each part of the piece, yields how far the next will probably take the belt."""
-        self._check(index, checks.instance(f"piece {index}", piece, Scan))
+    def add(self, index: int, piece: ScanData) -> Iterator[float]:
+        """After each chunk of the piece, yields how far the next will probably take the belt."""
+        self._check(index, checks.instance(f"piece {index}", piece, ScanData))
         places = (view_heights(piece.geometry) - self._grid.origin[0]) / self._grid.voxel_size[0]
         labels: np.ndarray = np.arange(len(places)) // _MOST_VIEWS
         if np.ptp(places) > _LONGEST_PIECE * self.height:
-            labels = labels + np.maximum.accumulate(np.abs(places - places[0])) // (_PART * self.height)
+            labels = labels + np.maximum.accumulate(np.abs(places - places[0])) // (_CHUNK * self.height)
         for views in np.split(np.arange(len(places)), np.flatnonzero(np.diff(labels)) + 1):
             travel = self._follow(places[views])
             self._hold(piece, views, places[views])
             yield travel
 
-    def touching(self, low: float, high: float) -> Scan | None:
-        chosen = [(part.scan, np.flatnonzero(self._reaches(part, low, high))) for part in self._parts]
+    def touching(self, low: float, high: float) -> ScanData | None:
+        chosen = [(chunk.scan, np.flatnonzero(self._reaches(chunk, low, high))) for chunk in self._chunks]
         scans = [
             scan if len(views) == scan.geometry.views else part_of(scan, views) for scan, views in chosen if len(views)
         ]
         return joined(scans) if scans else None
 
     def forget_before(self, place: float) -> None:
-        parts, self._parts = self._parts, []
-        for part in parts:
-            if self._reaches(part, place, math.inf).any():
-                self._parts.append(part)
+        chunks, self._chunks = self._chunks, []
+        for chunk in chunks:
+            if self._reaches(chunk, place, math.inf).any():
+                self._chunks.append(chunk)
             else:
-                self._repeats -= Counter(part.rays)
-        self._lost = [ends for ends in self._lost if max(np.multiply(ends, self.direction)) + self._reach > place]
+                self._repeats -= Counter(chunk.rays)
+        self._lost = [ends for ends in self._lost if max(np.multiply(ends, self.direction)) + self.reach > place]
 
     def lost_between(self, first: int, stop: int) -> list[list[float]]:
         """The stretches of z, in millimetres, that lost views would have seen, if they touch those slices."""
-        seen = [(min(ends) - self._reach, max(ends) + self._reach) for ends in self._lost]
+        seen = [(min(ends) - self.reach, max(ends) + self.reach) for ends in self._lost]
         near = [ends for ends in seen if max(f := np.multiply(ends, self.direction)) > first - 1 and min(f) < stop]
         return [[self._millimetres(end) for end in ends] for ends in near]
 
-    def _reaches(self, part: _Part, low: float, high: float) -> np.ndarray:
-        spans = (self.direction * part.spans)[:, :: self.direction]
+    def _reaches(self, chunk: _Chunk, low: float, high: float) -> np.ndarray:
+        spans = (self.direction * chunk.spans)[:, :: self.direction]
         return (spans[:, 1] > low) & (spans[:, 0] < high)
 
-    def _check(self, index: int, piece: Scan) -> None:
+    def _check(self, index: int, piece: ScanData) -> None:
         geometry = piece.geometry
         detector = geometry.detector_shape, geometry.detector_radius, geometry.beam
         form = {"detector": detector, "spectrum": piece.spectrum, "device": piece._cuda_index}
         if not self._form:
-            self._form, self.cuda_index = form, piece._cuda_index
+            self._form = form
             self.height = max(detector_height(geometry, self._grid), 1.0)
         for name, value in form.items():
             if value != self._form[name]:
@@ -117,11 +116,11 @@ class HeldViews:
             warn(f"no views came from z = {low:.5g} to {high:.5g} mm, so the slices near there are incomplete")
         self._usual_step = max(usual, float(steps[~jumps].max(initial=0)))
         self._places = np.array([before[0], min(before[1], places.min()), max(before[2], places.max()), places[-1]])
-        if not self.direction and abs(moved := places[-1] - before[0]) > _PART * self.height:
+        if not self.direction and abs(moved := places[-1] - before[0]) > _CHUNK * self.height:
             self.direction = 1 if moved > 0 else -1
         return float(steps[~jumps].sum())
 
-    def _hold(self, piece: Scan, views: np.ndarray, places: np.ndarray) -> None:
+    def _hold(self, piece: ScanData, views: np.ndarray, places: np.ndarray) -> None:
         """A belt that stands still repeats its rays, and only the first few of those are kept."""
         angles = np.rint(view_angles(select_views(piece.geometry, views)) / _SAME_ANGLE).astype(int).tolist()
         kept, rays = [], []
@@ -136,8 +135,8 @@ class HeldViews:
             scan = part_of(piece, views[kept])
             low, high = row_heights(scan.geometry, self._grid)
             spans = np.column_stack([np.fmin.reduce(low, axis=1), np.fmax.reduce(high, axis=1)])
-            self._reach = float(np.fmax.reduce(np.abs(spans - places[kept, None]), axis=None, initial=self._reach))
-            self._parts.append(_Part(scan, spans, rays))
+            self.reach = float(np.fmax.reduce(np.abs(spans - places[kept, None]), axis=None, initial=self.reach))
+            self._chunks.append(_Chunk(scan, spans, rays))
 
     def _millimetres(self, place: float) -> float:
         return float(self._grid.origin[0] + place * self._grid.voxel_size[0])

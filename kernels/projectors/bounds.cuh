@@ -33,17 +33,17 @@ __device__ inline float column_of(const View& view, float along) {
     return __fdividef(atanf(lean) + asinf(fminf(fmaxf(sine, -1.0f), 1.0f)), view.bend);
 }
 
-struct Shadow {
+struct Bounds {
     int2 columns, rows;  // both ends are included
     bool ahead;  // the whole patch lies on the detector's side of the source
 
-    __device__ Shadow(const View& view, const Box& box, const Patch& patch) {
+    __device__ Bounds(const View& view, const Box& box, const Patch& patch) {
         const float3 offset = add_scaled(patch.middle, -1, view.point);
         const float depth = 1 + dot(view.to_depth, offset);
         const float least_depth = fabsf(depth) - patch.reach(view.to_depth, view.level);
         columns = make_int2(0, box.columns - 1), rows = make_int2(0, box.rows - 1);
         ahead = least_depth > 1e-4f && depth > 0;
-        if (!(least_depth > 1e-4f)) return;  // level with the source the shadow has no bound
+        if (!(least_depth > 1e-4f)) return;  // level with the source the footprint has no bound
 
         const float inverse_depth = __fdividef(1, depth), widening = __fdividef(1, least_depth);
         const auto on_tangent_plane = [&](float3 to_plane) {

@@ -1,5 +1,5 @@
-// Blurs measured counts to what voxels can represent, and gives each ray its doubt: first `blur_columns`, then
-// `blur_rows`. jsct_gpu/devices/cpu/rays.py has the same for the CPU.
+// Blurs measured counts to what voxels can represent, and gives each ray its extra error: first `blur_columns`,
+// then `blur_rows`. jsct_gpu/devices/cpu/rays.py has the same for the CPU.
 #include "beer.cuh"
 
 struct Pixel {
@@ -33,9 +33,8 @@ extern "C" __global__ void blur_columns(float* __restrict__ logs, long long coun
 }
 
 extern "C" __global__ void blur_rows(const float* __restrict__ logs, long long count, int rows, int columns, RayData data,
-                                     const float* __restrict__ weights, int radius, float floor, float doubt_slope,
-                                     float most_doubt, float wall_weight, float wall_slope, float hidden,
-                                     int* __restrict__ packed) {
+                                     const float* __restrict__ weights, int radius, float floor, float error_slope,
+                                     float most_error, float partial_volume, int* __restrict__ packed) {
     const Pixel at(data, rows, columns);
     if (at.index >= count) return;
     const float own = logs[at.index];
@@ -43,11 +42,10 @@ extern "C" __global__ void blur_rows(const float* __restrict__ logs, long long c
         const long long jump = (long long)k * columns;
         return (unsigned)(at.row + k) < rows && at.blank[jump] > 0 ? logs[at.index + jump] - own : 0.0f;
     };
-    const float up = step(1), down = step(-1), largest = fmaxf(fabsf(up), fabsf(down));
-    const int doubt = rintf(fminf(largest * doubt_slope, most_doubt) * DOUBTS);
-    const float at_walls = up * fminf(fabsf(up) * wall_slope, 1.0f) + down * fminf(fabsf(down) * wall_slope, 1.0f);
-    const float softened = blurred(own, weights, radius, step) + wall_weight * at_walls -
-                           hidden * largest * largest / (24 + 2 * largest);
-    const float counts = *at.blank * fmaxf(expf(data.temper * softened) - floor, 0.0f);
-    packed[at.index] = *at.blank > 0 ? (__float_as_int(counts) + DOUBT_BITS / 2) & ~DOUBT_BITS | doubt : 0;
+    const float largest = fmaxf(fabsf(step(1)), fabsf(step(-1)));
+    const int extra = rintf(fminf(largest * error_slope, most_error) * ERROR_LEVELS);
+    const float restored = partial_volume * largest * largest / (24 + 2 * largest);
+    const float prefiltered = blurred(own, weights, radius, step) - restored;
+    const float counts = *at.blank * fmaxf(expf(data.temper * prefiltered) - floor, 0.0f);
+    packed[at.index] = *at.blank > 0 ? (__float_as_int(counts) + ERROR_BITS / 2) & ~ERROR_BITS | extra : 0;
 }

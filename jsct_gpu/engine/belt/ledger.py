@@ -9,20 +9,20 @@ from typing import Any
 from ...files.atomic import atomic_path
 from ...files.text import printable, read_text, reading
 from ...files.versions import FORMAT_VERSIONS
-from ...model.penalty import Penalty
 from ...support.errors import InputError
+from ..solution import Solution
 
 NAME = "stream.json"
-_CHOSEN = ("strength", "delta", "neighbors", "model_error", "metal_above")
+_CHOSEN = ("strength", "delta", "neighbors", "model_error", "metal_above", "subsets")
 
 
 @dataclass
 class Ledger:
-    job: dict[str, Any]  # the source, and all flags that shape the volumes
+    job: dict[str, Any]  # the sources, and all flags that shape the volumes
     bags: int = 0
-    position: int | None = None  # in the source, from where the next bag's views come
+    positions: list[int | None] = field(default_factory=list)  # in each source, where the next bag's views begin
     finished_to: float | None = None  # the last slice that is dealt with, times the belt's direction
-    chosen: dict[str, Any] = field(default_factory=dict)  # from the first object
+    chosen: list[dict[str, Any]] = field(default_factory=list)  # of each scan's plan: what the first object decided
 
     @classmethod
     def open(cls, folder: Path, job: dict[str, Any], *, afresh: bool) -> "Ledger":
@@ -35,6 +35,8 @@ class Ledger:
             values = json.loads(read_text(path, 1 << 20))
             if (version := values.pop("format_version")) > FORMAT_VERSIONS["stream"]:
                 raise InputError(f"{printable(path)} has format version {version}, which is newer. Upgrade jsct-gpu")
+            if version < 2:  # it had one source
+                values |= {"positions": [values.pop("position")], "chosen": [values["chosen"]] * bool(values["chosen"])}
             ledger = cls(**values)
             if differing := [name for name in job | ledger.job if job.get(name) != ledger.job.get(name)]:
                 raise InputError(
@@ -47,16 +49,9 @@ class Ledger:
     def after(self) -> float:
         return -math.inf if self.finished_to is None else self.finished_to
 
-    def options(self) -> dict[str, Any]:
-        """Those that make later bags match the earlier ones."""
-        if not self.chosen:
-            return {}
-        *penalty, error, metal = (self.chosen[name] for name in _CHOSEN)
-        return {"penalty": Penalty(*penalty), "smoothing": 1.0, "model_error": error, "metal_above": metal}
-
-    def note_bag(self, settings: dict[str, Any], position: int | None, finished_to: float) -> None:
-        self.bags, self.position, self.finished_to = self.bags + 1, position, finished_to
-        self.chosen = self.chosen or {name: settings[name] for name in _CHOSEN}
+    def note_bag(self, bag: Solution, positions: list[int | None], finished_to: float) -> None:
+        self.bags, self.positions, self.finished_to = self.bags + 1, positions, finished_to
+        self.chosen = self.chosen or [{name: own.settings[name] for name in _CHOSEN} for own in bag.accounts]
 
     def save(self, folder: Path) -> None:
         with atomic_path(folder / NAME, overwrite=True) as temporary:

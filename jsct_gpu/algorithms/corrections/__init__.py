@@ -1,0 +1,29 @@
+"""What the volume tells about the data. Each kind of correction has a file, and acts on the expected counts."""
+
+from collections.abc import Sequence
+
+from ...devices.backend import Array
+from ..expected_counts import ExpectedCounts
+
+_LATER_EVERY = 8  # passes: two cycles of vr-js
+
+
+class Correction:
+    """It keeps its state in the model, which checkpoints save. A `spare` volume comes and goes as zeros."""
+
+    needs_image = False  # whether `prepare` looks at it
+    passes: tuple[int, ...] = ()  # before which it needs an update; vr-js takes one before 0, 1, 2, 6, 10, ...
+    faint = False  # what it mends hardly counts in a pass's change, so a run waits for those updates
+
+    def prepare(self, model: ExpectedCounts, image: Array, spare: Array) -> None:
+        """Once, before the first step. `image` is the filtered backprojection."""
+
+    def update(self, model: ExpectedCounts, x: Array, xs: Sequence[Array], spare: Array, done: int) -> None:
+        """After `done` passes of the optimizer. `x` is this scan's volume, and `xs` are those of all energies."""
+
+
+def next_update(corrections: Sequence[Correction], made: int) -> float:
+    """The pass before which it is due. All are updated together, since each update costs a projection."""
+    if not (first := sorted({index for correction in corrections for index in correction.passes})):
+        return float("inf")
+    return first[made] if made < len(first) else first[-1] + (made - len(first) + 1) * _LATER_EVERY

@@ -1,0 +1,83 @@
+"""The one model of what a ray should count: gain * blank * sum(w_E exp(-a_E l - b_E m)) + background.
+
+l is the line integral of the volume, and m that of its heavy part. The optimizers know only `blank * exp(-l)`. So the
+model is linearized about a volume, and written into the blank and the counts that they see. See docs/method.md.
+"""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from ..devices.backend import Array
+from ..devices.likelihood import Beam
+from ..physics.hardening import Ramp
+from .problem import Block, Problem
+
+
+class ExpectedCounts:
+    """`xs` are the volumes at all energies, and `x` is this scan's. A `spare` volume comes and goes as zeros."""
+
+    VOLUMES = 3  # that it takes with a beam
+
+    def __init__(self, problem: Problem, beam: Beam | None, ramps: Sequence[Ramp]) -> None:
+        self.problem, self._ramps, backend = problem, ramps, problem.backend
+        self.log_gains: np.ndarray | None = None  # of the pixels, beyond what the data's blank holds
+        self.volumes: dict[str, Array] = {}
+        self._correct = None if beam is None else backend.corrector(beam)
+        if self._correct:
+            self.volumes = {"linearized_at": backend.new_volume(), "heavy": backend.new_volume()}
+            self._heavy_now, self._heavy_rays = backend.new_volume(), problem.new_rays()
+        self.write_as_light()
+
+    def write_as_light(self) -> None:
+        """The counts for the optimizers before there is a volume: all matter is taken to be the light material."""
+        if self._correct:
+            for block in self.problem.blocks(rewriting=True):
+                self._correct(block.data, None, None)
+
+    def linearize(self, x: Array, xs: Sequence[Array], spare: Array) -> None:
+        self.volumes["linearized_at"][...] = x
+        self._find_heavy(xs, self.volumes["heavy"], spare)
+
+    def write(self) -> None:
+        """Brings the optimizers' blank and counts to the gains and the linearization."""
+        problem = self.problem
+        if self.log_gains is not None:
+            gains = np.exp(self.log_gains, dtype=np.float32)
+            for index, views in enumerate(problem.block_views[: None if problem.data.blank_varies else 1]):
+                problem.store.write_blank(index, problem.data.blank_of(views) * gains)
+        if self._correct:
+            for _ in self._through_the_beam(self.volumes["linearized_at"], self.volumes["heavy"], keep=True):
+                pass
+
+    def predict(self, x: Array, xs: Sequence[Array], spare: Array) -> Iterator[Block]:
+        """Each block with its measured counts, and in its rays the expected counts as `-log(expected / blank)`."""
+        if self._correct is None:
+            for block in self.problem.blocks():
+                block.projector.forward(x, block.rays)
+                yield block
+        else:
+            self._find_heavy(xs, self._heavy_now, spare)
+            yield from self._through_the_beam(x, self._heavy_now, keep=False)
+
+    def _through_the_beam(self, x: Array, heavy: Array, *, keep: bool) -> Iterator[Block]:
+        assert self._correct is not None
+        for block in self.problem.blocks(rewriting=True):
+            heavy_rays = self._heavy_rays[: len(block.views)]
+            block.projector.forward(x, block.rays)
+            if self._ramps:
+                block.projector.forward(heavy, heavy_rays)
+            # Each ray's heavy part is read before its counts are written, so those can take its place.
+            data = block.data if keep else block.data._replace(counts=heavy_rays)
+            self._correct(data, block.rays, heavy_rays if self._ramps else None)
+            yield block._replace(data=block.data.as_measured())
+
+    def _find_heavy(self, xs: Sequence[Array], heavy: Array, spare: Array) -> None:
+        xp = self.problem.backend.xp
+        heavy.fill(0)
+        for scan, knot, slope in self._ramps:
+            xp.subtract(xs[scan], knot, out=spare)
+            xp.maximum(spare, 0, out=spare)
+            spare *= slope
+            heavy += spare
+        spare.fill(0)

@@ -1,0 +1,177 @@
+"""The one loop, for one part at one or more energies: a pass, the checkpoint, the callback and the stopping rule."""
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..algorithms.expected_counts import ExpectedCounts
+from ..algorithms.monitor import expected_passes
+from ..algorithms.optimizer import Optimizer
+from ..algorithms.paper import AcceleratedDescent, SubsetDescent
+from ..algorithms.problem import Problem
+from ..algorithms.subsets import split_views
+from ..algorithms.variance_reduced import VarianceReduced
+from ..devices.backend import Array
+from ..devices.discovery import open_backend
+from ..model.options import Kept, Options
+from ..model.result import PassRecord
+from ..projectors.choice import open_system
+from ..support.errors import InputError
+from . import stopping
+from .checkpoint import Checkpoint
+from .interrupts import deferred_signals
+from .memory import Load, plan_loads, require_room
+from .parts import Part, Rays
+from .plan import Plan
+from .run import Run
+from .solution import Account, Solution
+from .verdict import judge, judge_fit, worst
+
+
+class Progress:
+    """What a callback is told after a pass. `volume` is copied on request, and only during the call."""
+
+    def __init__(self, record: PassRecord, most_passes: int, expected_passes: int, read: Callable[[], Any]) -> None:
+        self.record, self.most_passes, self.expected_passes = record, most_passes, expected_passes
+        self._read: Callable[[], Any] | None = read
+
+    @property
+    def volume(self) -> Any:
+        if self._read is None:
+            raise InputError("a pass's volume is gone once the callback has returned. Read it during the call")
+        return self._read()
+
+    def tell(self, callback: Callable[["Progress"], object]) -> bool:
+        """Whether it asks to stop."""
+        try:
+            answer = callback(self)
+        finally:
+            self._read = None  # a callback that keeps this must not keep the device's memory
+        return answer is True or answer is np.True_
+
+
+class Driver:
+    """Making one allocates nothing. `cuda_index` is the GPU that the device "cuda" stands for, if not the current."""
+
+    def __init__(
+        self,
+        plan: Plan,
+        part: Part,
+        device: str,
+        *,
+        cuda_index: int | None = None,
+        announce: bool = False,
+        optimizer: type[Optimizer] | None = None,
+    ) -> None:
+        self.plan, self.part, self.runs = plan, part, list[Run]()
+        self._optimizer = optimizer or _optimizer_class(plan.options)
+        self.backend = backend = open_backend(device, part.extent.grid, preferred_index=cuda_index, announce=announce)
+        self.loads, self.options = list[Load](), []
+        for channel, rays in zip(plan.channels, part.rays, strict=True):
+            options, subsets, data = channel.options, _subsets(channel.options.subsets, rays), rays.data
+            system = open_system(
+                options.projector, rays.scan.geometry, backend, algorithm=options.algorithm, announce=announce
+            )
+            options = replace(options, subsets=len(subsets), device=backend.name, projector=system.name)
+            volumes = 1 + self._optimizer.volume_count(options, backend.volume_size)
+            volumes += ExpectedCounts.VOLUMES * data.corrected
+            spare_blocks = 1 + data.corrected + (rays.owned is not None and options.track_objective)
+            self.loads.append(Load(system, data, subsets, volumes, options.recipe.memory != "none", spare_blocks))
+            self.options.append(options)
+            announce = False
+        self.memory = plan_loads(backend, self.loads)
+
+    def require_room(self) -> None:
+        require_room(self.memory, self.backend, sum(load.volumes for load in self.loads), self.part.extent.is_padded)
+
+    def start(self) -> list[Run]:
+        """Within `backend.active()`: allocates, and does the paper's precomputation."""
+        each = zip(self.plan.channels, self.options, self.part.rays, self.loads, self.memory.layouts, strict=True)
+        for channel, options, rays, load, layout in each:
+            problem = Problem(load.system, load.data, layout, channel.prior, channel.ray_model, load.table)
+            self.runs.append(Run(self._optimizer, problem, channel, options, self.part, rays))
+        return self.runs
+
+    @property
+    def xs(self) -> list[Array]:
+        return [run.optimizer.x for run in self.runs]
+
+    def solve(self, saved: Checkpoint | None = None, callback: Callable[[Progress], object] | None = None) -> Solution:
+        self.require_room()
+        if saved:
+            saved.claim(self.plan.most_passes, self.part, self.loads, self.options)
+        with self.backend.active():
+            try:
+                self.start()
+                if saved:
+                    saved.restore(self.runs)
+                return self._solution(self._iterate(saved, callback))
+            finally:
+                self.runs.clear()  # an exception's traceback must not keep the device's memory
+
+    def _iterate(self, saved: Checkpoint | None, callback: Callable[[Progress], object] | None) -> str:
+        plan, runs = self.plan, self.runs
+        deferral: AbstractContextManager[list[int]] = deferred_signals() if saved else nullcontext([])
+        with deferral as signals:
+            while (status := stopping.status(plan, runs)) is None:
+                for run in runs:
+                    run.advance(self.xs)
+                    if plan.options.track_objective:
+                        run.history[-1] = replace(run.history[-1], objective=run.objective(self.xs))
+                    if not np.isfinite(run.history[-1].change):
+                        return "diverged"
+                status = stopping.status(plan, runs)
+                due = status is not None or len(runs[0].history) % plan.options.checkpoint_every == 0
+                if saved and due:
+                    saved.save(runs)
+                if (callback is not None and self._tell(callback)) or signals:
+                    if saved and not due:
+                        saved.save(runs)
+                    status = status or "stopped"
+                    break
+        return status
+
+    def _tell(self, callback: Callable[[Progress], object]) -> bool:
+        plan, record = self.plan, self.runs[0].history[-1]
+        expected = most = plan.most_passes
+        if plan.may_converge:
+            expected = expected_passes(record.passes, stopping.excess(plan, self.runs), most)
+        with self.backend.suspended():
+            return Progress(record, most, expected, lambda: self._volume(self.xs[0])).tell(callback)
+
+    def _volume(self, x: Array) -> np.ndarray:
+        return self.part.extent.on_wanted_grid(self.backend.read_volume(x))
+
+    def _solution(self, ending: str) -> Solution:
+        plan, extent, accounts = self.plan, self.part.extent, []
+        status, complaint = worst([judge(plan, run, self.xs, ending) for run in self.runs])
+        for channel, run in zip(plan.channels, self.runs, strict=True):
+            settings = run.options.settings(Kept.IN_CHECKPOINT, Kept.IN_RESULT) | extent.settings()
+            settings |= run.optimizer.chosen | {"passes": len(run.history), "slabs": 1}
+            if isinstance(subsets := channel.options.subsets, list):
+                settings |= {"subsets": len(subsets), "subset_views": [views.tolist() for views in subsets]}
+            else:
+                settings["subsets"] = subsets
+            fit = judge_fit(run, self.xs, status) if run.history and status != "diverged" else {}
+            accounts.append(Account(run.history, settings, fit))
+        volumes = tuple(map(self._volume, self.xs))
+        return Solution(extent.wanted, volumes, tuple(accounts), plan.energies, status, complaint)
+
+
+def _subsets(asked: int | list[np.ndarray], rays: Rays) -> list[np.ndarray]:
+    geometry = rays.scan.geometry
+    if isinstance(asked, int):
+        return split_views(geometry, min(asked, geometry.views)) if asked > 1 else [np.arange(geometry.views)]
+    if rays.views is None:
+        return asked
+    within = (np.searchsorted(rays.views, views[np.isin(views, rays.views)]) for views in asked)
+    return [views for views in within if len(views)]
+
+
+def _optimizer_class(options: Options) -> type[Optimizer]:
+    if options.recipe.memory == "snapshot":
+        return VarianceReduced
+    return AcceleratedDescent if options.recipe.momentum else SubsetDescent

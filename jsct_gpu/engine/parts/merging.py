@@ -1,0 +1,69 @@
+"""The one way to merge the solutions of parts: for slabs of a scan, for a file in pieces, and for a bag on a belt."""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ...devices.discovery import ALL_GPUS
+from ...model.grid import Grid
+from ...model.result import PassRecord
+from ...support import checks
+from ..solution import Account, Solution
+from ..verdict import worst
+
+
+class _Share(NamedTuple):
+    account: Account
+    voxels: int
+    squares: float  # of its volume
+
+
+class Merger:
+    """Takes the parts as they come, and keeps only their accounts beside the whole volumes."""
+
+    def __init__(self, grid: Grid, scans: int) -> None:
+        checks.require_host_memory("the volume", 4 * scans * grid.size, "Use larger voxels, or stream it slab by slab.")
+        self._grid, self.volumes = grid, tuple(np.zeros(grid.shape, np.float32) for _ in range(scans))
+        self._parts, self._shares = list[Solution](), [list[_Share]() for _ in range(scans)]
+
+    def add(self, part: Solution) -> None:
+        here, there = self._grid.overlap(part.grid)
+        for whole, volume, account, shares in zip(self.volumes, part.volumes, part.accounts, self._shares, strict=True):
+            whole[here] = volume[there]
+            squares = sum(float(np.square(plane, dtype=np.float64).sum()) for plane in whole[here])
+            shares.append(_Share(account, whole[here].size, squares))
+        self._parts.append(replace(part, volumes=()))
+
+    def solution(self, objectives: tuple[float, ...] = ()) -> Solution:
+        """`objectives` are what each scan's rays add that belong to no part."""
+        parts, accounts = self._parts, []
+        for shares, rest in zip(self._shares, objectives or [0.0] * len(self._shares), strict=True):
+            history = self._history([share for share in shares if share.account.history], rest)
+            settings = max((share.account for share in shares), key=lambda own: len(own.history)).settings
+            settings = settings | {"passes": len(history), "slabs": len(parts)}
+            if len({share.account.settings["device"] for share in shares if share.account.history}) > 1:
+                settings["device"] = ALL_GPUS
+            fits = (share.account.fit for share in shares)
+            fit = max(fits, key=lambda fit: ("warning" in fit, fit.get("misfit", -1)))
+            accounts.append(Account(history, settings, fit))
+        ran = [part for part in parts if part.passes or part.complaint] or parts
+        status, complaint = worst((part.status, part.complaint) for part in ran)
+        lost = None if parts[0].lost is None else [*map(list, sorted({(a, b) for p in parts for a, b in p.lost or ()}))]
+        return Solution(self._grid, self.volumes, tuple(accounts), parts[0].energies, status, complaint, lost)
+
+    def _history(self, shares: list[_Share], rest: float) -> list[PassRecord]:
+        """A part that has ended changes no more, and takes no more time."""
+        history = []
+        for done in range(1, max((len(share.account.history) for share in shares), default=0) + 1):
+            records = [(share.account.history[:done][-1], share) for share in shares]
+            seconds = sum(record.seconds for record, _ in records)
+            change = sum(record.change**2 * share.voxels for record, share in records if record.passes == done)
+            objectives = [record.objective for record, _ in records if record.objective is not None]
+            away = [record.distance**2 * share.squares for record, share in records if record.distance is not None]
+            objective = rest + sum(objectives) if objectives else None
+            size = sum(share.squares for share in shares) or 1.0
+            distance = math.sqrt(sum(away) / size) if len(away) == len(records) else None
+            history.append(PassRecord(done, seconds, math.sqrt(change / self._grid.size), objective, distance))
+        return history

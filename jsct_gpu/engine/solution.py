@@ -1,0 +1,77 @@
+"""What a driver returns, and how it becomes a `Result` or `Maps`."""
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..model.beam.maps import mixtures
+from ..model.grid import Grid
+from ..model.result import PassRecord
+from ..results import Maps, Result
+from ..support import checks
+from ..support.errors import DivergenceError, warn
+from .energies import Energies
+from .settings import joined_settings
+
+
+class Account(NamedTuple):
+    """Of one scan's run."""
+
+    history: list[PassRecord]
+    settings: dict[str, Any]
+    fit: dict[str, Any]
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """For each scan, a host volume on `grid` and its account."""
+
+    grid: Grid
+    volumes: tuple[np.ndarray, ...]
+    accounts: tuple[Account, ...]
+    energies: Energies | None
+    status: str = "converged"
+    complaint: str = ""
+    lost: list[list[float]] | None = None  # on a belt: the stretches of z whose views are missing
+
+    @property
+    def passes(self) -> int:
+        return len(self.accounts[0].history)
+
+    def with_settings(self, **more: Any) -> "Solution":
+        return replace(self, accounts=tuple(own._replace(settings=own.settings | more) for own in self.accounts))
+
+    def presented(self, cuda_index: int | None = None) -> Any:
+        """As a Result or Maps, on that GPU. Raises, or warns of, whatever is wrong with it."""
+        accounts = (self if self.lost is None else self.with_settings(lost=self.lost)).accounts
+        made: Result | Maps
+        if (energies := self.energies) is None:
+            made = Result(in_kind(self.volumes[0], cuda_index), self.grid, status=self.status, **accounts[0]._asdict())
+        else:
+            histories, settings, fits = map(list, zip(*accounts, strict=True))
+            light, heavy = (
+                in_kind(sum(weight * volume for weight, volume in zip(row, self.volumes, strict=True)), cuda_index)
+                for row in mixtures(energies.materials, energies.of_scans).tolist()
+            )
+            passes = zip(*histories, strict=False)  # a run that diverges leaves the others a pass short
+            made = Maps(
+                light,
+                heavy,
+                self.grid,
+                materials=energies.materials,
+                energies_kev=energies.of_scans,
+                history=[replace(each[0], seconds=sum(record.seconds for record in each)) for each in passes],
+                settings=joined_settings(settings) | {"energy_kev": energies.of_maps},
+                status=self.status,
+                fit={"scans": fits},
+            )
+        if self.status == "diverged":
+            raise DivergenceError(self.complaint, made)
+        for complaint in filter(None, (self.complaint, *(own.fit.get("warning") for own in accounts))):
+            warn(complaint)
+        return made
+
+
+def in_kind(volume: Any, cuda_index: int | None) -> Any:
+    return volume if cuda_index is None else checks.on_cuda(volume, cuda_index)
