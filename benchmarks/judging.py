@@ -63,11 +63,9 @@ class Judge:
 
 def filtered_backprojections(scan, grid, device):
     """One for each window."""
-    job = Job(
-        define(scan, grid, {"algorithm": "full-js", "model_error": 0, "pad": False, "device": device}, announce=False)
-    )
-    with job.system.backend.active():
-        run = job.start()
+    driver = Driver(*plan_whole([scan], grid, {"algorithm": "full-js", "model_error": 0, "pad": False}), device)
+    with driver.backend.active():
+        (run,) = driver.start()
         for sharpness in WINDOWS:
             filtered_backprojection(run.problem, run.optimizer.x, run.optimizer.fresh, sharpness)
             yield run.backend.read_volume(run.optimizer.x)

@@ -10,6 +10,8 @@ from .problem import Problem, add_residuals
 from .steps import FittedJensenStep, GradientStep, JensenStep, stored_backprojections
 from .subsets import visiting_order
 
+_LONGEST_ON_AN_AVERAGE = 1.5  # of the sequence t. An average lags by about a pass, and more momentum swings with that
+
 
 class SubsetDescent(Optimizer):
     """With an average, each ray's last residual stays in a table, and `total` is that table's backprojection.
@@ -80,6 +82,8 @@ class AcceleratedDescent(SubsetDescent):
             self.ahead[...] = self.x
         self.x, self.ahead = self.ahead, self.x
         stepped, xp = super().run_pass(index), self.backend.xp
+        if self.total is not None:
+            self.t = min(self.t, _LONGEST_ON_AN_AVERAGE)
         next_t = (1 + math.sqrt(1 + 4 * self.t**2)) / 2
         xp.subtract(self.x, self.ahead, out=self.ahead)
         self.ahead *= (self.t - 1) / next_t

@@ -49,6 +49,13 @@ def test_the_classic_trust_region_takes_the_same_steps(small, device, penalty):
     assert distance(*both(small, "sa-js", PENALTIES[penalty], **options)) < 1e-3
 
 
+def test_the_solvers_agree_after_an_overshoot_has_left_only_rounding_in_the_running_sum(tiny_bag, device):
+    stated = {"penalty": jsct.Penalty(15000, 1e-3), "subsets": 8, "passes": 4, "projector": "native"}
+    fixed = jsct.reconstruct(tiny_bag.scan, tiny_bag.grid, device=device, **stated)
+    classic = jsct.reconstruct(tiny_bag.scan, tiny_bag.grid, device="cpu", solver="trust-region", **stated)
+    assert distance(fixed.volume, classic.volume) < 1e-3
+
+
 @pytest.mark.gpu
 @pytest.mark.parametrize("algorithm", [*PAPER, "vr-js"])
 def test_every_algorithm_runs_on_astra(small, algorithm):

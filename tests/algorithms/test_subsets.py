@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import jsct_gpu as jsct
-from jsct_gpu.algorithms.subsets import split_views, visiting_order
+from jsct_gpu.algorithms.subsets import checked_subsets, split_views, visiting_order
 from jsct_gpu.coverage import view_angles
 from tests.scanners import CONE, helix
 
@@ -37,4 +37,4 @@ def test_sa_js_draws_with_replacement_and_by_its_seed():
 )
 def test_bad_subsets_are_named(subsets, message):
     with pytest.raises(jsct.InputError, match=message):
-        split_views(helix(), subsets)
+        checked_subsets(subsets, 64)

@@ -15,10 +15,13 @@ class MetalWeights(Correction):
 
     def prepare(self, model: ExpectedCounts, image: Array, spare: Array) -> None:
         problem, backend, metal = model.problem, model.problem.backend, spare
-        if backend.largest(image) <= self._threshold:
+        if 2 * backend.largest(image) <= self._threshold:
             return
-        backend.xp.subtract(image, self._threshold, out=metal)  # the excess alone, so that no voxel flips
+        # A voxel fades in from half the threshold, so that none flips.
+        backend.xp.subtract(image, self._threshold / 2, out=metal)
+        metal *= 2
         backend.xp.maximum(metal, 0, out=metal)
+        backend.xp.minimum(metal, image, out=metal)
         metal *= _METAL_ERROR / problem.ray_model.error
         for block in problem.blocks(rewriting=True):
             block.projector.forward(metal, block.rays)

@@ -11,6 +11,10 @@ from .runtime import inlined, kernel
 from .simd import WIDE, absolute, load_wide, maximum, splat_wide, store, where
 from .solvers import PAIR, closed_form, fixed_trust_region, trust_region
 
+# After an overshoot, the expected counts b + g are all rounding of the running sum, and the step is their logarithm.
+# So they count as at least this share of b, which only shortens such a step.
+LEAST_EXPECTED = 1e-3
+
 
 class Stencil(NamedTuple):
     """A neighbourhood in a flat (y, x, z) volume."""
@@ -95,9 +99,9 @@ def _penalty_gradient(near: np.ndarray, inverse_delta: float) -> tuple[Any, Any]
 
 @inlined
 def _jensen_terms(b: np.ndarray, total: np.ndarray, fresh: np.ndarray, i: int) -> tuple[Any, Any]:
-    """The backprojected counts b and residuals g. Rounding must not take b + g below 0."""
+    """The backprojected counts b and residuals g."""
     counts = load_wide(b, i)
-    return counts, maximum(-counts, _take_residuals(total, fresh, i))
+    return counts, maximum(counts * (LEAST_EXPECTED * (len(total) > 0) - 1), _take_residuals(total, fresh, i))
 
 
 @inlined

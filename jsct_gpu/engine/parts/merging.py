@@ -50,7 +50,9 @@ class Merger:
             accounts.append(Account(history, settings, fit))
         ran = [part for part in parts if part.passes or part.complaint] or parts
         status, complaint = worst((part.status, part.complaint) for part in ran)
-        lost = None if parts[0].lost is None else [*map(list, sorted({(a, b) for p in parts for a, b in p.lost or ()}))]
+        z, height = self._grid.coordinates()[0], self._grid.voxel_size[0]
+        near = {(a, b) for part in parts for a, b in part.lost or () if a < z[-1] + height and b > z[0] - height}
+        lost = None if parts[0].lost is None else list(map(list, sorted(near)))
         return Solution(self._grid, self.volumes, tuple(accounts), parts[0].energies, status, complaint, lost)
 
     def _history(self, shares: list[_Share], rest: float) -> list[PassRecord]:
