@@ -2,7 +2,7 @@
 
     python benchmarks/beams.py
 
-rewrites those tables in docs/beams.md. With -o DIR, they go there instead. The part `gpu_cost` needs the emulated
+rewrites those tables in docs/benchmarks/beams.md. With -o DIR, they go there instead. The part `gpu_cost` needs the emulated
 device's profile, and most others the public scans beside the checkout.
 """
 

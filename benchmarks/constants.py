@@ -18,8 +18,24 @@ from reporting import command_line, joined, public_data, run_parts, table
 
 import jsct_gpu as jsct
 
-CONSTANTS = {}
+CONSTANTS = {  # by the run that they act on
+    "vr-js": {
+        "physics.model_error": "ERROR LEAST_ERROR EDGE_ERROR MOST_EDGE_ERROR ROW_BLUR PARTIAL_VOLUME",
+        "engine.defaults": "STRENGTH NOISE_DELTA METAL",
+        "algorithms.corrections.metal": "METAL_ERROR",
+        "engine.stopping": "SETTLED PASSES",
+        "engine.run": "BRIGHTEST",
+        "algorithms.analytic": "SHARPNESS LEAST_SEEN",
+        "algorithms.curvature": "LEAST_SHARE MOST_SHARE NEIGHBOR_WEIGHT",
+        "algorithms.variance_reduced": "APPROACHES CYCLE STEP MOST_MOMENTUM APPROACH_MOMENTUM REACH_IN_ORDER_WEIGHTED",
+    },
+    "sa-js": {"algorithms.steps": "PAST_THE_WHOLE PAST_ONE_SUBSET SUBSETS_TO_DOUBLE"},
+    "rings": {"physics.gains": "SUPPLE STIFF BEND OUTLIER CHANCE IN_AIR SURER STEEPEST_RING WIDEST_RING"},
+    "two energies": {"engine.energies": "DEPTH"},
+}
+RUNS = {f"{module}._{n}": run for run, own in CONSTANTS.items() for module, names in own.items() for n in names.split()}
 EVERY = 4  # of the measured views, one in so many is left out of the fit
+GAINS = 0.01  # the spread of those that are put in, for the constants of rings
 
 
 @cache
@@ -55,15 +71,29 @@ def measured(name):
     return scan, grid, jsct.projector(left, grid), integrals[unseen]
 
 
-def scores(algorithm, device):
+def with_uneven_gains(scan):
+    gains = 1 + GAINS * np.random.default_rng(0).standard_normal(scan.geometry.detector_shape)
+    return jsct.Scan(scan.counts * gains, scan.blank, scan.geometry, find_bad_rays=False)
+
+
+def scores(run, device):
     """XCIST's error outside metal and within solids, and each measured scan's on unseen views; and all the passes."""
-    options, truth = {"algorithm": algorithm, "device": device}, xcist_truth()
-    result = jsct.reconstruct(cache(xcist_scan)("70keV", spectrum="none"), truth.grid, **options)
+    options, truth = {"algorithm": "sa-js" if run == "sa-js" else "vr-js", "device": device}, xcist_truth()
+    if run == "two energies":
+        maps = jsct.decompose([xcist_scan("140kVp"), xcist_scan("80kVp")], truth.grid, **options)
+        found = truth.score(maps.at(70))
+        return np.array([found["non_metal"], found["interiors"], np.nan, np.nan, np.nan, len(maps.history)])
+
+    def solved(scan, grid):
+        return jsct.reconstruct(
+            with_uneven_gains(scan) if run == "rings" else scan, grid, rings=run == "rings", **options
+        )
+
+    result = solved(xcist_scan("70keV", spectrum="none"), truth.grid)
     found = truth.score(result.volume)
     errors, passes = [found["non_metal"], found["interiors"]], len(result.history)
-    for name in ("walnut", "discs", "tooth"):
-        scan, grid, pair, unseen = measured(name)
-        result = jsct.reconstruct(scan, grid, **options)
+    for scan, grid, pair, unseen in map(measured, ("walnut", "discs", "tooth")):
+        result = solved(scan, grid)
         errors.append(np.sqrt(np.mean((pair.forward(result.volume) - unseen) ** 2)))
         passes += len(result.history)
     return np.array([*errors, passes])
@@ -72,16 +102,14 @@ def scores(algorithm, device):
 def constants(args):
     rows, usual = [], cache(scores)
     for name in args.constants:
-        (module, _, constant), algorithm = name.rpartition("."), CONSTANTS[name]
-        value, before, changes = (
-            getattr(import_module(f"jsct_gpu.{module}"), constant),
-            usual(algorithm, args.device),
-            [],
-        )
-        for factor in (0.5, 2):
-            with patch(f"jsct_gpu.{name}", type(value)(factor * value)):
-                changes.append(100 * (scores(algorithm, args.device) / before - 1))
-        rows.append([f"`{constant.lstrip('_')}`", f"{value:.3g}", *(joined(c, "+.0f") for c in np.transpose(changes))])
+        (module, _, constant), run, changes = name.rpartition("."), RUNS[name], []
+        value, before = getattr(import_module(f"jsct_gpu.{module}"), constant), usual(run, args.device)
+        # A momentum m adds up 1 / (1 - m) steps, and it is those that are halved and doubled.
+        for other in (2 * value - 1, (1 + value) / 2) if "MOMENTUM" in name else (value / 2, 2 * value):
+            with patch(f"jsct_gpu.{name}", type(value)(other)):
+                changes.append(np.rint(100 * (scores(run, args.device) / before - 1)) + 0.0)
+        cells = ("" if np.isnan(pair[0]) else joined(pair, "+.0f").replace("+0", "0") for pair in np.transpose(changes))
+        rows.append([f"`{module.rpartition('.')[2]}.{constant}`", f"{value:.3g}", *cells])
         print(*rows[-1], sep=" | ", flush=True)
     return table(["Constant", "Value", "XCIST", "Its solids", "`walnut`", "`discs`", "`tooth`", "Passes"], rows)
 
@@ -89,5 +117,5 @@ def constants(args):
 if __name__ == "__main__":
     warnings.simplefilter("ignore", jsct.JsctWarning)
     parser = command_line(__doc__, ["constants"])
-    parser.add_argument("--constants", nargs="+", choices=CONSTANTS, default=list(CONSTANTS), metavar="NAME")
+    parser.add_argument("--constants", nargs="+", choices=RUNS, default=list(RUNS), metavar="NAME")
     run_parts("constants.md", {"constants": constants}, parser.parse_args())

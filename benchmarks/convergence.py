@@ -2,7 +2,7 @@
 
     python benchmarks/convergence.py
 
-writes docs/figures/convergence-*.png and the tables in docs/convergence.md. With -o DIR, all goes there instead,
+writes docs/figures/convergence-*.png and the tables in docs/benchmarks/convergence.md. With -o DIR, all goes there instead,
 with each curve as CSV.
 """
 

@@ -2,7 +2,7 @@
 
     python benchmarks/fast_solver.py
 
-rewrites that table in docs/algorithms.md. With -o DIR, it goes there instead.
+rewrites that table in docs/benchmarks/convergence.md. With -o DIR, it goes there instead.
 """
 
 from judging import REALISTIC
@@ -11,7 +11,7 @@ from reporting import command_line, joined, rms_hu, run_parts, soft_voxels, tabl
 import jsct_gpu as jsct
 from jsct_gpu.simulate import simulate_bag
 
-SEEDS = (101, 102, 103, 104, 105)  # the defaults were chosen on seeds 0 to 4
+SEEDS = (101, 102, 103)  # the defaults were chosen on seeds 0 to 4
 LONG_RUN, SHOWN, LATE = 42, (6, 10, 20), 34
 
 
@@ -37,11 +37,11 @@ def one_bag(seed, device):
 
 
 def medium(args):
-    header = ["Seed", "Final error", "Error over that", "Distance to the optimum", "Doubt"]
+    header = ["Seed", "Final error", "Error over that", "Distance to the optimum", "The optimum's last move"]
     return table(header, [one_bag(seed, args.device) for seed in args.seeds])
 
 
 if __name__ == "__main__":
     parser = command_line(__doc__, ["medium"])
     parser.add_argument("--seeds", nargs="+", type=int, default=SEEDS)
-    run_parts("algorithms.md", {"medium": medium}, parser.parse_args())
+    run_parts("convergence.md", {"medium": medium}, parser.parse_args())

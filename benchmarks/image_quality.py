@@ -2,9 +2,9 @@
 
     python benchmarks/image_quality.py
 
-rewrites the tables and the figure of docs/image-quality.md. With -o DIR, they go there instead. The part `slices` needs
+rewrites the tables and the figure of docs/benchmarks/image-quality.md. With -o DIR, they go there instead. The part `slices` needs
 the cuda extra for ASTRA, but no GPU, and `xcist` needs the bags of XCIST beside the checkout.
-The part `bags` takes two hours of one core; --seeds shortens it.
+The part `bags` takes 25 minutes of one core for each of its --seeds.
 """
 
 import itertools
@@ -36,7 +36,7 @@ CASES = {
 }
 KINDS = list(itertools.product(("demo", "medium"), ("helical", "stationary"), CASES))
 ALGORITHMS = ("vr-js", "sa-js")
-SEEDS = (101, 102, 103, 104, 105)  # the defaults were chosen on seeds 0 to 4
+SEEDS = (101, 102)  # the defaults were chosen on seeds 0 to 4
 LONGER = 3  # a long run has this many times the passes of the quickest default run
 SIRT_ITERATIONS = (25, 50, 100, 200)
 

@@ -2,7 +2,7 @@
 
     python benchmarks/performance.py
 
-runs each part that this machine can, and rewrites its table in docs/performance.md and its numbers in
+runs each part that this machine can, and rewrites its table in docs/benchmarks/performance.md and its numbers in
 docs/figures/performance.json. With -o DIR, both go there instead.
 """
 

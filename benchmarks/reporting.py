@@ -60,9 +60,8 @@ def publish(page, sections, folder=None):
     def replaced(found):
         return f"<!-- {found[1]} -->\n{sections[found[1]]}\n<!-- end -->" if found[1] in sections else found[0]
 
-    (DOCS / page).write_text(
-        re.sub(r"<!-- (?!end)(\w+) -->\n.*?<!-- end -->", replaced, (DOCS / page).read_text(), flags=re.S)
-    )
+    path = DOCS / "benchmarks" / page
+    path.write_text(re.sub(r"<!-- (?!end)(\w+) -->\n.*?<!-- end -->", replaced, path.read_text(), flags=re.S))
 
 
 class Skipped(Exception):

@@ -2,7 +2,7 @@
 
     python benchmarks/rings.py
 
-rewrites that table in docs/beams.md. With -o DIR, it goes there instead. It needs the peers extra.
+rewrites that table in docs/benchmarks/beams.md. With -o DIR, it goes there instead. It needs the peers extra.
 """
 
 from functools import partial

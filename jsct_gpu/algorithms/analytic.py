@@ -1,4 +1,4 @@
-"""A filtered backprojection for any geometry that turns about z, as a start for the iteration.
+"""A filtered backprojection in the manner of FDK, for any geometry that turns about z, as a start for the iteration.
 
 Dividing by the backprojection of ones takes the place of a redundancy weight. That is exact where a voxel sees all
 directions equally often; the iteration removes what is left.
@@ -17,16 +17,19 @@ from ..model.grid import Grid
 from .problem import Problem
 
 _RAYS_AT_ONCE = 1 << 20
-_SHARPNESS = 1.5
+_SHARPNESS = 1.5  # between a cosine window and none: the start should have the edges, and few streaks
+_LEAST_SEEN = 0.1  # of the most rays. A voxel with fewer would be all noise, and fades to zero instead
 
 
-def filtered_backprojection(problem: Problem, x: Array, spare: Array, sharpness: float = _SHARPNESS) -> None:
+def filtered_backprojection(problem: Problem, x: Array, spare: Array, sharpness: float | None = None) -> None:
     """Two back projections, and so one pass. Overwrites `x`, and leaves the zeros in `spare`.
 
     The ramp's cosine window ends at `sharpness` times the finest detail that the scan and the grid can hold.
     """
     backend, geometry = problem.backend, problem.system.geometry
-    filter_rows = backend.ramp_filter(_ramp(geometry, backend.grid, problem.ray_model.typical.darkest, sharpness))
+    filter_rows = backend.ramp_filter(
+        _ramp(geometry, backend.grid, problem.ray_model.typical.darkest, sharpness or _SHARPNESS)
+    )
     step = max(_RAYS_AT_ONCE // math.prod(geometry.detector_shape), 1)
     x.fill(0)
     for block in problem.blocks():
@@ -37,8 +40,7 @@ def filtered_backprojection(problem: Problem, x: Array, spare: Array, sharpness:
         backend.xp.sign(block.data.blank, out=block.rays[: len(block.data.blank)])
         block.rays[len(block.data.blank) :] = block.rays[0]
         block.projector.back(block.rays, spare)
-    # A voxel that few rays see would be all noise; it fades to zero instead.
-    backend.xp.maximum(spare, max(0.1 * backend.largest(spare), 1e-30), out=spare)
+    backend.xp.maximum(spare, max(_LEAST_SEEN * backend.largest(spare), 1e-30), out=spare)
     x /= spare
     backend.xp.maximum(x, 0, out=x)
     spare.fill(0)

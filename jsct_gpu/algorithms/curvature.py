@@ -3,7 +3,9 @@
 from ..devices.backend import Array, Weighing
 from .problem import Problem
 
-_SPLIT_RANGE = (0.25, 24.0)  # of the typical attenuation
+_LEAST_SHARE = 0.25  # of the typical attenuation, or air would take no steps
+_MOST_SHARE = 24.0  # likewise, or metal would take all of its rays
+_NEIGHBOR_WEIGHT = 1 / 12  # so that a voxel and its six neighbours count half each
 
 
 def find_curvature(
@@ -17,9 +19,9 @@ def find_curvature(
     backend, xp = problem.backend, problem.backend.xp
     xp.multiply(image, 1 / problem.ray_model.typical.attenuation, out=u)
     curvature[...] = u
-    backend.add_roughness_product(u, curvature, -1 / 12, 6)
+    backend.add_roughness_product(u, curvature, -_NEIGHBOR_WEIGHT, 6)
     xp.maximum(u, curvature, out=u)  # fills the holes that noise leaves, and keeps thin walls
-    xp.clip(u, *_SPLIT_RANGE, out=u)
+    xp.clip(u, _LEAST_SHARE, _MOST_SHARE, out=u)
     curvature.fill(0)
     if whole is not None:
         whole.fill(0)

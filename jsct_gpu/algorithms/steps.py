@@ -13,8 +13,9 @@ from .lipschitz import lipschitz_bound
 from .problem import Block, Problem, add_counts
 
 _MOST_STORED_BYTES = 1 << 30
-_PAST_THE_WHOLE, _PAST_ONE_SUBSET = 2.0, 3.0  # the longest step, over that for the curvature of each
-_IN_A_SLICE = 0.75  # of a step. A voxel has fewer neighbours to hold it, and with little smoothing it would not settle
+_PAST_THE_WHOLE = 2.0  # the longest step, over that for the curvature of all data: descent is stable up to there
+_PAST_ONE_SUBSET = 3.0  # likewise for the largest subset's, which protects the voxels that few views see
+_SUBSETS_TO_DOUBLE = 12  # before the step grows to twice: an average of a few subsets is nearly plain descent
 _FLATTER = 1 / 32  # Z is cut by this and b grows to match, which keeps b + g positive
 _SOLVERS = {
     "fixed-trust-region": Solver.FIXED_TRUST_REGION,
@@ -72,8 +73,7 @@ class FittedJensenStep(JensenStep):
         find_curvature(problem, image, b, *spares, whole=whole)
         # A residual acts until its subset is drawn again, and what only its own view sees must not overshoot by then.
         views = views_of_a_voxel(problem.system.geometry) / count
-        views *= _IN_A_SLICE if self._backend.grid.shape[0] < 3 else 1
-        whole /= min(views, 1 + (count - 1) / 12, _PAST_THE_WHOLE)  # a few subsets are nearly plain descent
+        whole /= min(views, 1 + (count - 1) / _SUBSETS_TO_DOUBLE, _PAST_THE_WHOLE)
         b /= _PAST_ONE_SUBSET
         self._backend.xp.maximum(b, whole, out=b)
         self.z *= _FLATTER

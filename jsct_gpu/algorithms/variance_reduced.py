@@ -21,9 +21,13 @@ from .problem import Block, Problem, add_residuals_but_the_last
 from .steps import require_rays
 from .subsets import visiting_order
 
-_APPROACHES = 2
-_SHORT_CYCLE, _CYCLE = 2, 3  # passes of steps
-_MOST_MOMENTUM, _APPROACH_MOMENTUM = 0.94, 0.7
+_APPROACHES = 2  # from FBP under a model error. Until then, a snapshot would be out of date at once
+_SHORT_CYCLE, _CYCLE = 2, 3  # passes of steps; each cycle pays one more for its snapshot
+_MOST_MOMENTUM = 0.94  # it then adds up 16 steps, which is a pass of the usual subsets
+_APPROACH_MOMENTUM = 0.7  # with no snapshot to cancel the subsets' noise, more would add that up
+# Momentum adds up 1 / (1 - momentum) steps. Past this many for each view of a subset, their noise grows.
+_REACH_IN_ORDER, _REACH_SHUFFLED = 1.6, 0.9
+_REACH_IN_ORDER_WEIGHTED = 2.8  # a model error evens out the weights, which makes the subsets more alike
 _STEP = 1.15  # Nesterov's iteration is stable up to 4/3
 _MOST_IN_ORDER = 16  # subsets. In their order, their noise cancels; with more of them, it resonates with the momentum
 
@@ -51,10 +55,9 @@ class VarianceReduced(Optimizer):
         new = self.backend.new_volume
         self.x, self.ahead, self._next, self.fresh = new(), new(), new(), new()
         self.anchor, self.curvature, self.kept = new(), new(), new()
-        # Momentum adds up 1 / (1 - momentum) steps. Much past the views in a subset, their noise grows.
         views = views_of_a_voxel(problem.system.geometry) / problem.subset_count
-        in_order = 2.8 if options.model_error else 1.6  # even weights make the subsets more alike
-        reach = views * (in_order if problem.subset_count <= _MOST_IN_ORDER else 0.9)
+        in_order = _REACH_IN_ORDER_WEIGHTED if options.model_error else _REACH_IN_ORDER
+        reach = views * (in_order if problem.subset_count <= _MOST_IN_ORDER else _REACH_SHUFFLED)
         self._guard = Guard(float(np.clip(1 - 1 / reach, 0, _MOST_MOMENTUM * options.recipe.momentum)), _STEP)
         self._schedule = Schedule(approaches=1, short_cycles=1)
         self._near_start = bool(problem.ray_model.prefilter) and options.analytic_start

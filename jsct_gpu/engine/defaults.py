@@ -14,8 +14,8 @@ from ..model.scan import ScanData
 from ..physics.model_error import RayModel
 from ..support.errors import InputError, warn
 
-_TOLERANCE = 0.02
-_MOST_PASSES = 100
+_TOLERANCE = 0.02  # without a model error: about the noise of a typical image
+_MOST_PASSES = 100  # a run that is still on its way by then says so
 _STRENGTH = 5.0  # in units of a typical voxel's backprojected counts times the detector's resolution
 _DELTA = 0.1  # of the typical attenuation, over one step of the detector's resolution
 ENERGY_KEV, MATERIALS = 70.0, ("water", "aluminium", "iron")

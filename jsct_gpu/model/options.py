@@ -89,7 +89,9 @@ class Options:
     """Checked when made. None, where it is the default, leaves the value to be chosen from the data."""
 
     algorithm: str = _option(
-        "sa-js", partial(checks.one_of, choices=ALGORITHMS), Flag("algorithm", f"{', '.join(ALGORITHMS)} (default: sa-js)", "NAME")
+        "sa-js",
+        partial(checks.one_of, choices=ALGORITHMS),
+        Flag("algorithm", f"{', '.join(ALGORITHMS)} (default: sa-js)", "NAME"),
     )
     subsets: Any = _option(None, None, Flag("algorithm", "subsets of the views (default: from the data)", "N", int))
     passes: int | None = _option(

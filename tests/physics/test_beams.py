@@ -21,9 +21,11 @@ def test_a_spectrum_gives_the_attenuation_at_one_energy(device, algorithm, kvp, 
     assert abs(hu(volume, "water", 60)) < 8 and abs(hu(volume, "aluminium", 60)) < 100
 
 
-def test_without_its_spectrum_the_same_scan_reads_high_and_uneven():
+def test_without_its_spectrum_the_same_scan_reads_high_and_cupped():
     known, unknown = (jsct.reconstruct(s, GRID, device="cpu").volume for s in (tube_scan(80), plain(tube_scan(80))))
-    assert hu(unknown, "water") > 100 and unknown[inside("water")].std() > 1.3 * known[inside("water")].std()
+    radius, water = np.hypot(*np.ix_(*GRID.coordinates()[1:])), inside("water")
+    flat, cupped = (v[water & (radius > 48)].mean() / v[water & (radius < 16)].mean() - 1 for v in (known, unknown))
+    assert hu(unknown, "water") > 100 and abs(flat) < 0.02 and cupped > 0.04
 
 
 def test_naming_a_material_places_it():

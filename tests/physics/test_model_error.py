@@ -99,15 +99,17 @@ def test_the_prefilter_spreads_a_spike_and_lowers_the_weights_of_its_rows(device
     counts, variances = prefiltered(jsct.Scan.from_line_integrals(integrals, geometry, mask=mask), GRID, device)
 
     def column_of(step):
-        """Blurred across rows, more so at a wall, and with some of its partial volume restored."""
-        return step * np.array([0, 0.18, 0.64, 0.18, 0]) + 0.45 * step**2 / (24 + 2 * step) * np.array([0, 1, 1, 1, 0])
+        """Blurred across rows by a variance of 2 / 6, and with half of its partial volume restored."""
+        return step * np.array([0, 1, 4, 1, 0]) / 6 + 0.5 * step**2 / (24 + 2 * step) * np.array([0, 1, 1, 1, 0])
 
     spread = np.log(1e5 / counts[5, 1:6, 1:6])
-    np.testing.assert_allclose(spread.T, [column_of(2 * share) for share in (0, 0.07, 0.86, 0.07, 0)], atol=0.02)
+    np.testing.assert_allclose(spread.T, [column_of(2 * share) for share in (0, 1 / 12, 5 / 6, 1 / 12, 0)], atol=0.02)
     assert counts[9, 3, 4] == 0
-    assert np.log(1e5 / counts[9, 3, 3]) == pytest.approx(column_of(2 * 0.93)[2], abs=0.02)  # it stands in for that ray
+    assert np.log(1e5 / counts[9, 3, 3]) == pytest.approx(
+        column_of(2 * 11 / 12)[2], abs=0.02
+    )  # it stands in for that ray
     error = np.sqrt(variances.min() * 1e5 / 1e9)  # a scan with no noise is taken to have 1e9 photons
-    extra = 1 + (0.12 * 2 * 0.86 / error) ** 2
+    extra = 1 + (0.12 * 2 * 5 / 6 / error) ** 2
     np.testing.assert_allclose(variances[5, :, 3] / variances.min(), [1, 1, *[extra] * 3, 1, 1], rtol=0.04)
 
 

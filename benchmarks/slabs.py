@@ -1,8 +1,8 @@
 """Slabs beside the whole run: their seams, lag, work, memory and speed.
 
-    python benchmarks/streaming.py
+    python benchmarks/slabs.py
 
-rewrites those tables in docs/streaming.md. With -o DIR, they go there instead. The part `gpus` needs an emulated device
+rewrites those tables in docs/benchmarks/slabs.md. With -o DIR, they go there instead. The part `gpus` needs an emulated device
 with four GPUs, and `gpu_speed` reads the least times that benchmarks/performance.py has written.
 """
 
@@ -12,6 +12,7 @@ import time
 import tracemalloc
 from collections import Counter
 from contextlib import contextmanager
+from unittest.mock import patch
 
 import numpy as np
 from judging import REALISTIC
@@ -19,11 +20,8 @@ from reporting import DOCS, EMULATED, HU, Skipped, command_line, machine, run_pa
 
 import jsct_gpu as jsct
 from jsct_gpu.coverage import view_heights
-from jsct_gpu.engine import solving
-from jsct_gpu.engine.belt.ledger import Ledger
+from jsct_gpu.engine.driver import Driver
 from jsct_gpu.engine.parts.scans import part_of
-from jsct_gpu.engine.slabs.split import Split
-from jsct_gpu.engine.reconstruction import plan_whole
 from jsct_gpu.simulate import preset_grid, simulate_bag, simulate_belt
 from jsct_gpu.simulate.presets import PRESETS
 
@@ -33,18 +31,16 @@ FAST = {"algorithm": "vr-js"}
 @contextmanager
 def counted_work():
     """By device: rays times passes times the width that they cross. The set-up counts as two passes."""
-    work, lock, finish = Counter(), threading.Lock(), solving._solved
+    work, lock, solve = Counter(), threading.Lock(), Driver.solve
 
-    def count(job, run, status):
+    def count(driver, *arguments):
+        solution, rays = solve(driver, *arguments), sum(load.data.counts.size for load in driver.loads)
         with lock:
-            work[job.options.device] += job.data.counts.size * (len(run.history) + 2) * sum(run.backend.grid.shape[1:])
-        return finish(job, run, status)
+            work[driver.backend.name] += rays * (solution.passes + 2) * sum(driver.backend.grid.shape[1:])
+        return solution
 
-    solving._solved = count
-    try:
+    with patch.object(Driver, "solve", count):
         yield work
-    finally:
-        solving._solved = finish
 
 
 def streamed(bag, options):
@@ -63,8 +59,7 @@ def streamed(bag, options):
 
 
 def in_four(bag, options):
-    split = Split(task := define(bag.scan, bag.grid, options))
-    return solving.result_of(task, split.solve_on([options["device"]], split.cuts(4), split.new_volume())).volume, None
+    return jsct.reconstruct(bag.scan, bag.grid, slabs=4, **options).volume, None
 
 
 def seams(args):
@@ -76,7 +71,7 @@ def seams(args):
         options, soft = {"algorithm": algorithm, "device": args.device}, soft_voxels(bag.truth)
         with counted_work() as once:
             whole = jsct.reconstruct(bag.scan, bag.grid, **options)
-        stated = Ledger({}, chosen=whole.settings).options()  # as a stream that is resumed takes them
+        stated = whole.settings | {"passes": None}
         ways = {"Streamed": (streamed, {}), "Streamed with the whole run's settings": (streamed, stated)}
         for name, (solve, more) in (ways | {"In four slabs": (in_four, {})}).items():
             with counted_work() as work:
@@ -151,4 +146,4 @@ def gpus(args):
 
 if __name__ == "__main__":
     PARTS = {part.__name__: part for part in (seams, length, cpu_speed, gpu_speed, gpus)}
-    run_parts("streaming.md", PARTS, command_line(__doc__, PARTS).parse_args())
+    run_parts("slabs.md", PARTS, command_line(__doc__, PARTS).parse_args())
