@@ -2,8 +2,8 @@
 
     python benchmarks/beams.py
 
-rewrites those tables in docs/benchmarks/beams.md. With -o DIR, they go there instead. The part `gpu_cost` needs the emulated
-device's profile, and most others the public scans beside the checkout.
+rewrites those tables in docs/benchmarks/beams.md. With -o DIR, they go there instead. The part `gpu_cost` needs the
+emulated device's profile, and most others the public scans beside the checkout.
 """
 
 import time

@@ -2,8 +2,8 @@
 
     python benchmarks/convergence.py
 
-writes docs/figures/convergence-*.png and the tables in docs/benchmarks/convergence.md. With -o DIR, all goes there instead,
-with each curve as CSV.
+writes docs/figures/convergence-*.png and the tables in docs/benchmarks/convergence.md. With -o DIR, all goes there
+instead, with each curve as CSV.
 """
 
 import argparse

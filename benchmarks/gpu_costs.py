@@ -10,7 +10,8 @@ from reporting import EMULATED, table
 
 import jsct_gpu as jsct
 from jsct_gpu.devices.cuda import kernels
-from jsct_gpu.engine.reconstruction import plan_memory
+from jsct_gpu.engine.driver import Driver
+from jsct_gpu.engine.reconstruction import plan_memory, plan_whole
 from jsct_gpu.model.geometry import select_views
 from jsct_gpu.simulate import preset_geometry, preset_grid, simulate_bag
 
@@ -145,15 +146,16 @@ def host_seconds(bag):
     geometry, clock = select_views(bag.scan.geometry, slice(None)), [time.process_time()]  # new, so nothing is cached
     scan = jsct.Scan(bag.scan.counts, bag.scan.blank, geometry)
     clock.append(time.process_time())
-    task = define(scan, bag.grid, {"algorithm": "vr-js", "device": "cuda"})
+    plan, whole = plan_whole([scan], bag.grid, {"algorithm": "vr-js"})
     clock.append(time.process_time())
-    job = Job(task)
-    job.system.projectors(job.plan.layout.blocks)
+    driver = Driver(plan, whole, "cuda")
+    (load,), (layout,) = driver.loads, driver.memory.layouts
+    load.system.projectors(layout.blocks)
     clock.append(time.process_time())
-    for views in job.plan.layout.blocks:
-        job.data.read(views)
+    for views in layout.blocks:
+        load.data.read(views)
     clock.append(time.process_time())
-    task.extent.warn_of_rims(task.extent.on_wanted_grid(np.ones(task.extent.grid.shape, np.float32)))
+    whole.extent.warn_of_rims(whole.extent.on_wanted_grid(np.ones(whole.extent.grid.shape, np.float32)))
     clock.append(time.process_time())
     np.multiply(scan.counts, 2)
     return np.diff([*clock, time.process_time()])

@@ -1,6 +1,7 @@
 """The least time that a GPU could take, from the emulated device's profile of every warp.
 
-The profile is slow, so each figure comes from a sample of the real work, and is scaled. docs/benchmarks/performance.md says how.
+The profile is slow, so each figure comes from a sample of the real work, and is scaled. docs/benchmarks/performance.md
+says how.
 """
 
 import math

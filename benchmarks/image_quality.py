@@ -2,9 +2,9 @@
 
     python benchmarks/image_quality.py
 
-rewrites the tables and the figure of docs/benchmarks/image-quality.md. With -o DIR, they go there instead. The part `slices` needs
-the cuda extra for ASTRA, but no GPU, and `xcist` needs the bags of XCIST beside the checkout.
-The part `bags` takes 25 minutes of one core for each of its --seeds.
+rewrites the tables and the figure of docs/benchmarks/image-quality.md. With -o DIR, they go there instead. The part
+`slices` needs the cuda extra for ASTRA, but no GPU, and `xcist` needs the bags of XCIST beside the checkout. The part
+`bags` takes 25 minutes of one core for each of its --seeds.
 """
 
 import itertools

@@ -2,8 +2,8 @@
 
     python benchmarks/slabs.py
 
-rewrites those tables in docs/benchmarks/slabs.md. With -o DIR, they go there instead. The part `gpus` needs an emulated device
-with four GPUs, and `gpu_speed` reads the least times that benchmarks/performance.py has written.
+rewrites those tables in docs/benchmarks/slabs.md. With -o DIR, they go there instead. The part `gpus` needs an emulated
+device with four GPUs, and `gpu_speed` reads the least times that benchmarks/performance.py has written.
 """
 
 import json
@@ -15,7 +15,7 @@ from contextlib import contextmanager
 from unittest.mock import patch
 
 import numpy as np
-from judging import REALISTIC
+from judging import REALISTIC, xcist_scan, xcist_truth
 from reporting import DOCS, EMULATED, HU, Skipped, command_line, machine, run_parts, soft_voxels, table
 
 import jsct_gpu as jsct
@@ -84,6 +84,22 @@ def seams(args):
     return table(["Bag", "Way", "RMS difference", "In the worst slice", "Work", "Lag"], rows)
 
 
+def maps(args):
+    truth, scans, rows = xcist_truth(), [xcist_scan("140kVp"), xcist_scan("80kVp")], []
+    for algorithm in ("vr-js", "sa-js"):
+        options = {"grid": truth.grid, "algorithm": algorithm, "device": args.device}
+        whole, in_two = (jsct.decompose(scans, slabs=slabs, **options).electron_density for slabs in (1, 2))
+        pieces = ([part_of(scan, views) for scan in scans] for views in np.array_split(np.arange(1801), 28))
+        on_a_belt = np.zeros_like(whole)
+        for slab in jsct.stream(pieces, **options):
+            here, there = truth.grid.overlap(slab.grid)
+            on_a_belt[here] = slab.electron_density[there]
+        solids = truth.solids.values()
+        gaps = (max(abs(found[at].mean() / whole[at].mean() - 1) for at in solids) for found in (on_a_belt, in_two))
+        rows.append([f"`{algorithm}`", *(f"{gap:.2%}" for gap in gaps)])
+    return table(["The worst difference from the whole run", "Streamed", "In two slabs"], rows)
+
+
 def followed(pieces, preset, device):
     """The millimetres of belt, and the seconds that they took."""
     began = time.perf_counter()
@@ -145,5 +161,5 @@ def gpus(args):
 
 
 if __name__ == "__main__":
-    PARTS = {part.__name__: part for part in (seams, length, cpu_speed, gpu_speed, gpus)}
+    PARTS = {part.__name__: part for part in (seams, maps, length, cpu_speed, gpu_speed, gpus)}
     run_parts("slabs.md", PARTS, command_line(__doc__, PARTS).parse_args())

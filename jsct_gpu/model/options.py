@@ -147,7 +147,7 @@ class Options:
         _number_or_auto,
         Flag(
             "beam",
-            "rays through matter above this, in 1/mm, are trusted less; 0 for none (default: auto, with a model error)",
+            "rays through matter above this, in 1/mm, weigh less; 0 for none (default: auto, with a model error)",
             "MU",
             _number_or_text,
         ),

@@ -1,4 +1,4 @@
-"""Each pixel's error of gain, told from the object by how little it resembles one. docs/beams.md has the method."""
+"""Each pixel's error of gain, told from the object by how little it resembles one. docs/method.md has the method."""
 
 from typing import NamedTuple
 

@@ -1,4 +1,4 @@
-"""How a beam hardens in a volume. docs/beams.md derives it.
+"""How a beam hardens in a volume. docs/method.md derives it.
 
 Attenuation at any energy is that of a light material and a heavy one. A voxel holds their sum at the reference energy,
 and its heavy part follows from that value, or from a second scan.
