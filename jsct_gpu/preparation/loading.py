@@ -4,7 +4,7 @@ import logging
 import os
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, make_dataclass, replace
 from numbers import Real
 from pathlib import Path
 from typing import Any
@@ -73,32 +73,9 @@ def load_scan(
     return read_scan(**locals())
 
 
-@dataclass(frozen=True, kw_only=True)
-class _Options:
-    geometry: Any = None
-    center: Any = None
-    pixel_size: Any = None
-    angles: Any = None
-    angle_unit: Any = None
-    angle_entries: Any = None
-    data: Any = None
-    axes: Any = None
-    flats: Any = None
-    darks: Any = None
-    blank: Any = None
-    mask: Any = None
-    line_integrals: Any = False
-    scale: Any = None
-    find_bad_rays: Any = None
-    bin: Any = None
-    views: Any = None
-    rows: Any = None
-    spectrum: Any = None
-    kvp: Any = None
-    filters: Any = None
-    inherent_mm: Any = None
-    detector_type: Any = None
-    background: Any = None
+# The keywords of `load_scan`, with its defaults.
+_KEYWORDS = [(name, Any, default) for name, default in (load_scan.__kwdefaults__ or {}).items()]
+_Options: Any = make_dataclass("_Options", _KEYWORDS, frozen=True, kw_only=True)
 
 
 def load_geometry(path: PathLike) -> Geometry:
