@@ -80,6 +80,15 @@ def reading(what: object) -> Iterator[None]:
         ) from None
 
 
+@contextmanager
+def blaming(what: object) -> Iterator[None]:
+    """Names the file in the messages of checks that see only its values."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{printable(what)}: {error}") from None
+
+
 def decode(raw: bytes) -> str:
     """Text in any Unicode encoding, or else in Windows' Western code page, which holds the signs ° and µ."""
     for mark, encoding in _MARKS:

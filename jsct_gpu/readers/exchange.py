@@ -4,7 +4,7 @@ import h5py
 import numpy as np
 
 from ..files import hdf5
-from ..files.text import printable
+from ..files.text import blaming
 from ..model.geometry import Geometry
 from ..support.errors import InputError
 from . import hdf5_fields as fields
@@ -50,10 +50,8 @@ def own_detector_form(file: h5py.File) -> tuple[float | None, str]:
 
 def _geometry(group: h5py.Group, shape: tuple[int, int], radius: float | None, beam: str) -> Geometry:
     vectors = hdf5.read_array(group, "vectors")
-    try:
+    with blaming(group.file.filename):
         return Geometry.from_vectors(vectors, shape, radius, beam)
-    except InputError as error:
-        raise InputError(f"{printable(group.file.filename)}: {error}") from None
 
 
 def _with_rays(format: str, counts: Frames, group: h5py.Group, folder: str) -> Recording:

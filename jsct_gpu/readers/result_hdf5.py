@@ -11,7 +11,7 @@ from typing import Any
 import h5py
 
 from ..files import hdf5
-from ..files.text import PathLike, as_path, printable, reading
+from ..files.text import PathLike, as_path, blaming, printable, reading
 from ..model.grid import Grid
 from ..model.result import PassRecord
 from ..results import Maps, Result
@@ -38,7 +38,7 @@ def load_result(path: PathLike) -> Result:
     """Reads a result that was saved as HDF5."""
     with _opened(as_path("the result", path), "result", "is not a result") as file:
         volume, account = hdf5.read_array(file, "volume"), _account(file)
-        with _blaming(path):
+        with blaming(path):
             return Result(volume, _grid(file["volume"]), **account)
 
 
@@ -48,7 +48,7 @@ def load_maps(path: PathLike) -> Maps:
         light, heavy, account = hdf5.read_array(file, "light"), hdf5.read_array(file, "heavy"), _account(file)
         first, second = (hdf5.attribute_text(file[name], "material") or "" for name in ("light", "heavy"))
         energies = tuple(file.attrs["energies_kev"].tolist())
-        with _blaming(path):
+        with blaming(path):
             return Maps(light, heavy, _grid(file["light"]), materials=(first, second), energies_kev=energies, **account)
 
 
@@ -59,14 +59,6 @@ def _opened(path: Path, kind: str, denial: str) -> Iterator[h5py.File]:
             raise InputError(f"{printable(path)} {denial} of jsct-gpu{_HINTS.get(found or '', '')}")
         hdf5.check_version(file)
         yield file
-
-
-@contextmanager
-def _blaming(path: PathLike) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{printable(path)}: {error}") from None
 
 
 def _grid(volume: h5py.Dataset) -> Grid:

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..files import hdf5
 from ..files.tables import Table, read_table
-from ..files.text import printable, reading
+from ..files.text import blaming, printable, reading
 from ..model.beam.spectrum import Spectrum
 from ..support.errors import InputError
 from .frames import read_npy
@@ -21,7 +21,8 @@ def spectrum_in(group: h5py.Group) -> Spectrum | None:
     if hdf5.find(group, "spectrum") is None:
         return None
     energies, weights = (hdf5.read_array(group, f"spectrum/{name}") for name in ("energies_kev", "weights"))
-    return _spectrum(hdf5.describe(group["spectrum"]), energies, weights)
+    with blaming(hdf5.describe(group["spectrum"])):
+        return Spectrum(energies, weights)
 
 
 def read_spectrum(path: Path) -> Spectrum:
@@ -51,7 +52,8 @@ def read_spectrum(path: Path) -> Spectrum:
             f"{shown}: the energy {energies[line]:g} follows {energies[line - 1]:g}; expected each energy once and in "
             "order, in the first column"
         )
-    return _spectrum(shown, energies, weights[0] if len(weights) == 1 else weights)
+    with blaming(path):
+        return Spectrum(energies, weights[0] if len(weights) == 1 else weights)
 
 
 def _table(path: Path) -> Table:
@@ -60,10 +62,3 @@ def _table(path: Path) -> Table:
         if (table := read_table(path)).values.shape[1] > 1:
             return table
     return read_table(path, columns=2)
-
-
-def _spectrum(shown: str, energies: np.ndarray, weights: np.ndarray) -> Spectrum:
-    try:
-        return Spectrum(energies, weights)
-    except InputError as error:
-        raise InputError(f"{shown}: {error}") from None
