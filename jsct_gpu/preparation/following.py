@@ -17,7 +17,7 @@ from ..files import hdf5
 from ..files.text import printable, reading
 from ..files.versions import END_OF_BELT
 from ..model.geometry import Geometry
-from ..readers.exchange import detector_form, own_detector_form
+from ..readers.exchange import detector_form, place_of
 from ..readers.spectra import spectrum_in
 from ..support.errors import InputError, warn
 from .beam import choose_spectrum
@@ -195,13 +195,8 @@ class _GrowingFile(Follower):
             return False
         with reading(self.path):
             own = hdf5.own_kind(file) == "scan"
-            names = {name: f"rays/{name}" if own else name for name in ("blank", "mask", "background")}
-            names |= (
-                {"counts": "exchange/data", "vectors": "geometry/vectors"}
-                if own
-                else {n: n for n in ("counts", "vectors")}
-            )
-            for name, place in names.items():
+            for name in ("blank", "mask", "background", "counts", "vectors"):
+                place = place_of(name, own)
                 if name in ("mask", "background") and hdf5.find(file, place) is None:
                     continue
                 item = hdf5.dataset(file, place)
@@ -213,7 +208,7 @@ class _GrowingFile(Follower):
                 raise InputError(
                     f"{printable(self.path)}: expected counts as (view, row, column), and vectors as (view, 12)"
                 )
-            self._form = own_detector_form(file) if own else detector_form(file)
+            self._form = detector_form(file, own)
             self._spectrum = choose_spectrum(self._beam, spectrum_in(file))
         return True
 

@@ -18,9 +18,7 @@ _PIXEL_SIZES = ("actual_pixel_size_{}", "{}_actual_pixel_size", "pixel_size_{}",
 
 def read_own(file: h5py.File) -> Recording:
     version = hdf5.check_version(file)
-    counts = fields.read_projections(file, "exchange/data", (VIEW, ROW, COLUMN))
-    recording = _with_rays(f"jsct-gpu scan, format version {version}", counts, file, "rays/")
-    recording.geometry = _geometry(file["geometry"], counts.frame_shape, *own_detector_form(file))
+    recording = _read_scan(f"jsct-gpu scan, format version {version}", file, (VIEW, ROW, COLUMN), own=True)
     recording.screened = True
     if hdf5.find(file, "exchange/theta") is not None:
         recording.angles = fields.read_angles(file, "exchange/theta")
@@ -33,34 +31,36 @@ def is_plain(group: h5py.Group) -> bool:
 
 def read_plain(group: h5py.Group, order: Order | None) -> Recording:
     """Datasets named as the arguments of `Scan` and of `Geometry.from_vectors`."""
-    recording = _with_rays("HDF5 with counts and vectors", fields.read_projections(group, "counts", order), group, "")
-    recording.geometry = _geometry(group, recording.projections.frame_shape, *detector_form(group))
-    return recording
+    return _read_scan("HDF5 with counts and vectors", group, order, own=False)
 
 
-def detector_form(group: h5py.Group) -> tuple[float | None, str]:
-    """The radius and the beam that a plain file's attributes give."""
+def place_of(name: str, own: bool) -> str:
+    """Where our `own` files keep the dataset that a plain file has under this name."""
+    return {"counts": "exchange/data", "vectors": "geometry/vectors"}.get(name, f"rays/{name}") if own else name
+
+
+def detector_form(group: h5py.Group, own: bool) -> tuple[float | None, str]:
+    """The radius and the beam that a file's attributes give."""
+    if own:
+        return group["geometry"].attrs.get("detector_radius_mm"), hdf5.attribute_text(group["geometry"], "beam") or ""
     beam = hdf5.attribute_text(group, "beam")
     return group.attrs.get("detector_radius") or None, beam if beam == "parallel" else "cone"
 
 
-def own_detector_form(file: h5py.File) -> tuple[float | None, str]:
-    return file["geometry"].attrs.get("detector_radius_mm"), hdf5.attribute_text(file["geometry"], "beam") or ""
-
-
-def _geometry(group: h5py.Group, shape: tuple[int, int], radius: float | None, beam: str) -> Geometry:
-    vectors = hdf5.read_array(group, "vectors")
-    with blaming(group.file.filename):
-        return Geometry.from_vectors(vectors, shape, radius, beam)
-
-
-def _with_rays(format: str, counts: Frames, group: h5py.Group, folder: str) -> Recording:
+def _read_scan(format: str, group: h5py.Group, order: Order | None, *, own: bool) -> Recording:
+    counts = fields.read_projections(group, place_of("counts", own), order)
+    needed = [place_of("blank", own)] if own else []
     blank, mask, background = (
-        _broadcast_to(counts, group, folder + name) if needed or hdf5.find(group, folder + name) is not None else None
-        for name, needed in (("blank", bool(folder)), ("mask", False), ("background", False))
+        _broadcast_to(counts, group, place) if place in needed or hdf5.find(group, place) is not None else None
+        for place in (place_of(name, own) for name in ("blank", "mask", "background"))
     )
     masks = [] if mask is None else [mask]
-    return Recording(format, counts, masks=masks, blank=blank, background=background, spectrum=spectrum_in(group))
+    recording = Recording(format, counts, masks=masks, blank=blank, background=background, spectrum=spectrum_in(group))
+    form, holder = detector_form(group, own), group["geometry"] if own else group
+    vectors = hdf5.read_array(holder, "vectors")
+    with blaming(holder.file.filename):
+        recording.geometry = Geometry.from_vectors(vectors, counts.frame_shape, *form)
+    return recording
 
 
 def read_exchange(group: h5py.Group, order: Order | None) -> Recording:
