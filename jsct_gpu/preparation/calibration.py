@@ -76,7 +76,7 @@ def calibrate(recording: Recording, part: Selection, reading: Reading, axis: Cal
 def _background(frames: Frames, part: Selection, reading: Reading) -> np.ndarray | None:
     if reading.line_integrals:
         raise InputError("a background is given for line integrals. Give counts, or leave it out")
-    values = _broadcast_part(frames, part.views, part)
+    values = part.read(frames, part.views)
     if part.bins != (1, 1):
         values = part.binned(np.broadcast_to(values, (len(values), *part.window)))
     return checked_background(values, part.shape)
@@ -101,7 +101,7 @@ class _Beam:
 
     def at(self, views: np.ndarray, part: Selection) -> np.ndarray:
         if self.stored is not None:
-            return _broadcast_part(self.stored, views, part)
+            return part.read(self.stored, views)
         if not self.varies:
             return self.means
         place = np.interp(views, self.positions, np.arange(len(self.positions)))
@@ -109,13 +109,6 @@ class _Beam:
         share = (place - before).astype(np.float32)[:, None, None]
         first, second = self.means[before], self.means[before + 1]
         return np.where((first > 0) & (second > 0), first + share * (second - first), np.fmax(first, second))
-
-
-def _broadcast_part(frames: Frames, views: np.ndarray, part: Selection) -> np.ndarray:
-    """An axis of length 1 holds for all."""
-    count, rows, columns = frames.shape
-    values = frames.read(views if count > 1 else np.zeros(1, np.int64), part.rows if rows > 1 else slice(None))
-    return values[..., part.columns] if columns > 1 else values
 
 
 @dataclass
@@ -134,7 +127,7 @@ class _Counter:
     def inspect(self, reading: Reading, axis: Callable[[], float]) -> None:
         """Looks in a few frames for what subtracting the dark or binning would hide."""
         views = self.part.views[evenly(len(self.part.views), _SAMPLED_VIEWS)]
-        stored, blank = references.read(self.recording.projections, views, self.part), self.beam.at(views, self.part)
+        stored, blank = self.part.read(self.recording.projections, views), self.beam.at(views, self.part)
         faulty = np.zeros(self.part.window, bool)
         if self.dark is None:
             forms.check_line_integrals(stored * self.scale, blank, any_air=reading.blank == "air")
@@ -153,7 +146,7 @@ class _Counter:
         faulty &= blank[0] > 0
         for frames in self.recording.masks:
             if len(frames) == 1:
-                faulty &= _broadcast_part(frames, views, self.part)[0] == 0
+                faulty &= self.part.read(frames, views)[0] == 0
         if count := np.count_nonzero(faulty):
             self.faulty = faulty[None]
             warn(
@@ -165,9 +158,9 @@ class _Counter:
         """The counts, the blank and the mask, before binning."""
         blank, mask = self.beam.at(views, self.part), self.faulty
         for frames in self.recording.masks:
-            chosen = _broadcast_part(frames, views, self.part) != 0
+            chosen = self.part.read(frames, views) != 0
             mask = chosen if mask is None else mask | chosen
-        counts = self._counts(references.read(self.recording.projections, views, self.part), blank)
+        counts = self._counts(self.part.read(self.recording.projections, views), blank)
         if self.limit is not None:
             found = (np.abs(counts) > self.limit(blank)) & (blank > 0)
             found = rays.hits_among(counts, found if mask is None else found & ~mask)

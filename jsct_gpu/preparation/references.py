@@ -16,10 +16,6 @@ _SAMPLED = 9  # frames whose median judges each pixel of the others
 _WITHIN_A_SET, _BETWEEN_SETS = 0.1, 0.4  # how far the beam may differ before a flat counts as spoiled
 
 
-def read(frames: Frames, indices: np.ndarray, part: Selection) -> np.ndarray:
-    return frames.read(indices, part.rows)[..., part.columns]
-
-
 def mean_dark(darks: list[Frames], part: Selection) -> np.ndarray:
     if not darks:
         return np.zeros(part.window, np.float32)
@@ -63,7 +59,7 @@ def _mean(values: np.ndarray, axis: int = 0) -> np.ndarray:
 def _each(frames: Frames, part: Selection) -> Iterator[np.ndarray]:
     step = max((1 << 22) // (part.window[0] * frames.frame_shape[1]), 1)
     for start in range(0, len(frames), step):
-        block = read(frames, np.arange(start, min(start + step, len(frames))), part)
+        block = part.read(frames, np.arange(start, min(start + step, len(frames))))
         block[~np.isfinite(block)] = np.nan
         yield from block
 

@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from ..files.text import quoted
+from ..readers.frames import Frames
 from ..support import checks
 from ..support.errors import InputError
 
@@ -85,8 +86,12 @@ class Selection:
     def shape(self) -> tuple[int, int, int]:
         return len(self.views), self.window[0] // self.bins[0], self.window[1] // self.bins[1]
 
+    def read(self, frames: Frames, views: np.ndarray) -> np.ndarray:
+        """The window of those frames. An axis of length 1 holds for all."""
+        count, rows, columns = frames.shape
+        values = frames.read(views if count > 1 else np.zeros(1, np.int64), self.rows if rows > 1 else slice(None))
+        return values[..., self.columns] if columns > 1 else values
+
     def binned(self, frames: np.ndarray) -> np.ndarray:
-        if self.bins == (1, 1):
-            return frames
         _, rows, columns = self.shape
         return frames.reshape(-1, rows, self.bins[0], columns, self.bins[1]).sum(axis=(2, 4), dtype=np.float32)
