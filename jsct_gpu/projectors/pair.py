@@ -51,8 +51,7 @@ class ProjectorPair:
             return backend.give_volume(volume, checks.cuda_index(projections))
 
     def _take(self, name: str, values: Any, shape: tuple[int, ...]) -> Any:
-        if checks.cuda_index(values) is None or values.dtype.kind not in "buif":
-            values = checks.host_array(name, values)
+        values = checks.real_array(name, values)
         if values.shape != shape:
             axes = "(z, y, x)" if name == "volume" else "(view, row, column)"
             raise InputError(f"{name} has shape {values.shape}; expected {shape}, as {axes}")

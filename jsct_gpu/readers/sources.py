@@ -145,12 +145,9 @@ def files_behind(sources: Iterable[Any]) -> list[Path]:
             found += files_behind(filter(_is_path, source))
         elif _is_path(source):
             with suppress(InputError):
-                found += _files_behind(as_path("an input", source))
+                path = as_path("an input", source)
+                found += [*_images_behind(path), *companions(path)]
     return found
-
-
-def _files_behind(path: Path) -> list[Path]:
-    return [*_images_behind(path), *companions(path)]
 
 
 def _images_behind(path: Path) -> list[Path]:
