@@ -10,6 +10,7 @@ from typing import Any, Self
 
 from tqdm import tqdm
 
+from ..files.text import printable
 from ..support.errors import JsctWarning
 
 log = logging.getLogger("jsct_gpu")
@@ -19,8 +20,6 @@ _SECONDS_BETWEEN_FRAMES = 0.1
 
 def say(message: str) -> None:
     """Prints a line without breaking a progress bar."""
-    from ..files.text import printable
-
     tqdm.write("jsct: " + "\n".join(map(printable, message.split("\n"))), file=sys.stderr)
 
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ..files.text import printable
 from .console import ProgressBar, log
 from .flags import options
 from .reconstruct import describe
@@ -26,7 +27,6 @@ def add_parser(subparsers: Any) -> None:
 
 def run(args: argparse.Namespace) -> None:
     from ..engine.reconstruction import reconstruct
-    from ..files.text import printable
     from ..simulate import WATER, simulate_bag
     from ..writers.picture import save_slices
 
@@ -53,7 +53,6 @@ def run(args: argparse.Namespace) -> None:
 
 def _show_materials(args: argparse.Namespace) -> None:
     from ..engine.reconstruction import decompose
-    from ..files.text import printable
     from ..simulate import simulate_bag
 
     paths = _outputs(args, "high.h5", "low.h5", "maps.h5", "materials.png")

@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 
 from .. import coverage
+from ..files.text import printable
 from ..model.beam.spectrum import describe
+from ..model.detector import gantry_angles
 from ..model.geometry import Geometry, triples
 from ..model.grid import Grid
 from ..preparation.scan import Scan
@@ -58,14 +60,10 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _tell(topic: str, text: str) -> None:
-    from ..files.text import printable
-
     print(f"{printable(topic) + ':':<15} {printable(text)}", flush=True)
 
 
 def _tell_of_geometry(geometry: Geometry) -> None:
-    from ..model.detector import gantry_angles
-
     source, center, column, row = triples(geometry)
     rows, columns = geometry.detector_shape
     _tell("geometry", f"{geometry.beam} beam, {geometry.views} views")
