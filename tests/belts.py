@@ -4,6 +4,7 @@ import numpy as np
 
 import jsct_gpu as jsct
 from jsct_gpu.simulate import Box, Cylinder, Ellipsoid, line_integrals
+from tests.beams import mu
 from tests.scanners import CONE, helix
 
 HEIGHT = 16.0  # of the detector at the axis
@@ -36,11 +37,28 @@ def scanned(shapes, geometry):
     return jsct.Scan(np.random.default_rng(0).poisson(1e5 * np.exp(-line_integrals(shapes, geometry))), 1e5, geometry)
 
 
+def two_tubes(shapes, geometry):
+    """At 140 and 80 kV, from sources a quarter turn apart. What is denser than 0.1 is iron, and the rest is water."""
+    scans = []
+    for kvp in (140, 80):
+        spectrum, depths = jsct.Spectrum(np.linspace(40, kvp - 10, 6), [2, 5, 5, 4, 3, 1]), 0
+        for name, dense in (("water", False), ("iron", True)):
+            own = [type(s)(s.center, s.size, s.attenuation * ((s.attenuation > 0.1) == dense)) for s in shapes]
+            curve = [mu(name, energy) / mu(name, 70) for energy in spectrum.energies_kev]
+            depths = depths + line_integrals(own, geometry)[..., None] * curve
+        counts = np.random.default_rng(kvp).poisson(1e5 * np.exp(-depths) @ spectrum.weights)
+        scans.append(jsct.Scan(counts, 1e5, geometry, spectrum=spectrum))
+        turned = geometry.vectors.reshape(-1, 3)[:, [1, 0, 2]] * (-1, 1, 1)
+        geometry = jsct.Geometry.from_vectors(turned.reshape(-1, 12), geometry.detector_shape, geometry.detector_radius)
+    return scans
+
+
 def pieces(scan, lengths):
     for views in np.split(np.arange(scan.geometry.views), lengths):
         form = scan.geometry.detector_shape, scan.geometry.detector_radius
         geometry = jsct.Geometry.from_vectors(scan.geometry.vectors[views], *form)
-        yield jsct.Scan(scan.counts[views], scan.blank, geometry, spectrum=scan.spectrum, find_bad_rays=False)
+        beam = {"spectrum": scan.spectrum, "background": scan.background}
+        yield jsct.Scan(scan.counts[views], scan.blank, geometry, find_bad_rays=False, **beam)
 
 
 def assembled(slabs, grid=GRID):

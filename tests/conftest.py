@@ -1,3 +1,4 @@
+import logging
 from pathlib import Path
 
 import pytest
@@ -37,3 +38,11 @@ def tiny_bag():
 def counters():
     """The emulated device's counts of its work. A real GPU has none."""
     return pytest.importorskip("softcuda", reason="only the emulated device counts its work")
+
+
+@pytest.fixture(scope="module")
+def two_workers():
+    distributed, quiet = pytest.importorskip("distributed"), {"silence_logs": logging.CRITICAL}
+    loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with distributed.LocalCluster(n_workers=2, threads_per_worker=1, **loopback, **quiet) as cluster:
+        yield cluster

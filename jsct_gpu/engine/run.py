@@ -31,7 +31,7 @@ def _corrections(channel: Channel, rays: Rays) -> Iterator[Correction]:
     if channel.options.metal_above:
         yield MetalWeights(channel.options.metal_above)
     if rays.gains:
-        yield Rings(rays.gains)
+        yield Rings(rays.gains, channel.ray_model.error)
     if channel.beam:
         yield Hardening()
 
@@ -54,7 +54,7 @@ class Run:
         self.sizes: list[float] = []  # the volume's RMS after each of those
         self.relative_changes: list[float] = []  # likewise, with metal clipped; only under a model error
         self.updates = 0  # of the corrections
-        self.waiting = False  # for a faint correction to be made, and then to reach the volume
+        self.waiting = False  # for an awaited correction to be made, and then to reach the volume
         self._previous, self._prepared = self.backend.new_volume(), False
         self._write_start(self.optimizer.x)
 
@@ -92,7 +92,7 @@ class Run:
             if self.options.model_error:
                 moved, length = self._squares(_BRIGHTEST * self.problem.ray_model.typical.attenuation)
                 self.relative_changes.append(math.sqrt(moved / max(length, moved)) if moved else 0.0)
-        needed = max((len(each.passes) for each in self.corrections if each.faint), default=0)
+        needed = max((len(each.passes) for each in self.corrections if each.awaited), default=0)
         self.waiting = self.updates < needed or (self.waiting and not stepped)
         self.history.append(PassRecord(done + 1, last.seconds + time.perf_counter() - began, change, None, distance))
 

@@ -39,6 +39,11 @@ class Solution:
     def passes(self) -> int:
         return len(self.accounts[0].history)
 
+    @property
+    def is_unseen(self) -> bool:
+        """Something is there, but it could not be solved."""
+        return bool(self.complaint) and not self.passes
+
     def with_settings(self, **more: Any) -> "Solution":
         return replace(self, accounts=tuple(own._replace(settings=own.settings | more) for own in self.accounts))
 

@@ -16,7 +16,7 @@ from .checkpoint import place_of
 from .driver import Driver
 from .objective import objectives
 from .parts import Part
-from .parts.cutting import Cut, Cutter
+from .parts.cutting import Cut, Cutter, unseen
 from .parts.merging import Merger
 from .plan import Plan
 from .saved_runs import SavedRuns
@@ -105,9 +105,11 @@ class Split:
         longest = max(cuts, key=lambda cut: sum(len(views) for views, _ in cut.chosen))
         for cut in [thickest] if thickest is longest else [thickest, longest]:
             self._require_room(cutter.part(cut))
-        for message in (self.saved.unused(set(map(self._slices, cuts))), *map(cutter.unseen, seen)):
-            if message:
-                warn(message)
+        for cut in seen:
+            if len(cut.chosen) < len(plan.channels):
+                warn(unseen(cutter.wanted(cut)))
+        if unused := self.saved.unused(set(map(self._slices, cuts))):
+            warn(unused)
         _log.info("solving in %d slabs", len(cuts))
         repeated = len(self.slab_passes) == len(cuts) and max(self.slab_passes) == plan.most_passes
 

@@ -19,7 +19,7 @@ class ProjectorPair:
     """H and its transpose. `device` and `kind` say what was chosen, and `matched` whether the two are adjoint."""
 
     def __init__(self, geometry: Geometry, grid: Grid, device: str, kind: Any) -> None:
-        self.geometry, self.grid = geometry, grid
+        self.geometry, self.grid, self._given_kind = geometry, grid, kind
         self._backend, self._lock = open_backend(device, grid), threading.Lock()  # calls share the projector's scratch
         system = open_system(kind, geometry, self._backend)
         self.device, self.kind, self.matched = self._backend.name, system.name, system.matched
@@ -56,6 +56,10 @@ class ProjectorPair:
             axes = "(z, y, x)" if name == "volume" else "(view, row, column)"
             raise InputError(f"{name} has shape {values.shape}; expected {shape}, as {axes}")
         return self._backend.take(values)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """So that a batch can send it to its workers."""
+        return ProjectorPair, (self.geometry, self.grid, self.device, self._given_kind)
 
     def __repr__(self) -> str:
         return f"<ProjectorPair: {self.kind} on {self.device}>"

@@ -6,10 +6,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from jsct_gpu import load_result
+from jsct_gpu import load_maps, load_result
 from jsct_gpu.simulate import pack_bag, rasterize
 from jsct_gpu.simulate.belt import belt_grids
 from tests.cli.running import jsct, started, wait_until
+from tests.scanners import distance
 
 BELT = ["--belt", 3, "--preset", "tiny", "--metal", 0, "--view-fraction", 0.5]
 RUN = ["--shape", 20, 36, 60, "--voxel-size", 16, "--algorithm", "vr-js", "--passes", 5, "--device", "cpu"]
@@ -82,6 +83,25 @@ def test_missing_damaged_and_late_pieces_are_reported(capsys, monkeypatch):
     assert all(words in err for words in ("piece 16 is damaged", "piece 19 is missing", "piece 19 came too late"))
     assert out.count("INCOMPLETE") == 1
     assert_three_bags(spoiled=[1])
+
+
+def test_two_sources_give_maps_and_go_on_after_a_silence(capsys):
+    assert jsct("simulate", "-o", "all", "--second", "low.h5", *BELT) == 0
+    shutil.copytree("all", "high", ignore=lambda _, names: [name for name in names if not "p" < name < "piece-000018"])
+    assert jsct("stream", "high", "low.h5", "-o", "out", *RUN, "--wait", 0) == 0
+    assert [path.name for path in Path("out").glob("bag-*")] == ["bag-0001.h5"]
+    shutil.copytree("all", "high", dirs_exist_ok=True)
+    assert jsct("stream", "high", "-o", "out", *RUN) == 1 and "second source differs" in capsys.readouterr().err
+    assert jsct("stream", "high", "low.h5", "-o", "out", *RUN) == 0
+    assert jsct("stream", "all", "low.h5", "-o", "at once", *RUN) == 0
+    for number in (1, 2, 3):
+        resumed, steady = (load_maps(f"{folder}/bag-000{number}.h5") for folder in ("out", "at once"))
+        assert resumed.grid == steady.grid and distance(resumed.at(70), steady.at(70)) < 0.05
+        assert resumed.settings["scans"][1]["strength"] == steady.settings["scans"][1]["strength"]
+
+
+def test_a_source_in_the_output_folder_is_not_written_over(capsys):
+    assert jsct("stream", "bag-0001.h5", "-o", ".", "--overwrite") == 1 and "replace it" in capsys.readouterr().err
 
 
 def test_a_source_that_never_comes_is_an_error(capsys):

@@ -17,8 +17,11 @@ from jsct_gpu import (
     InputError,
     JsctError,
     Result,
+    Scan,
     __version__,
     batch,
+    decompose,
+    load_maps,
     load_result,
     load_scan,
     reconstruct,
@@ -176,6 +179,24 @@ def test_each_volume_is_written_while_the_next_is_computed(scans, monkeypatch):
         batch(scans, "out", grid=GRID, scheduler=one, device="cpu", **SETTINGS)
     assert overlaps == [True] * 5
     assert_reconstructed(scans)
+
+
+def test_folders_of_two_energies_are_paired_by_name_and_each_has_its_tube(tmp_path, monkeypatch, cluster, capsys):
+    monkeypatch.chdir(tmp_path)
+    for name, metal in (("a.h5", 0), ("b.h5", 1)):
+        bag = simulate_bag("tiny", view_fraction=0.25, metal=metal, spectrum=140, second_spectrum=80)
+        for folder, scan in (("high", bag.scan), ("low", bag.second_scan)):
+            Path(folder).mkdir(exist_ok=True)
+            Scan(scan.counts, scan.blank, scan.geometry).save(f"{folder}/{name}")
+    flags = ["--kvp", 140, "--kvp", 80, "--scheduler", cluster.scheduler_address, "--device", "cpu", *FLAGS]
+    assert jsct("batch", "high", "--second", "low", "-o", "out", *flags) == 0
+    expected = decompose(
+        [load_scan("high/b.h5", kvp=140), load_scan("low/b.h5", kvp=80)], GRID, device="cpu", **SETTINGS
+    )
+    np.testing.assert_array_equal(load_maps("out/b.h5").heavy, expected.heavy)
+    Path("low/a.h5").rename("low/c.h5")
+    assert jsct("batch", "high", "--second", "low", "-o", "out", *flags) == 1
+    assert "a.h5 is not in each of high and low" in capsys.readouterr().err
 
 
 def test_a_warning_is_filed_under_its_own_bag(scans, cluster):

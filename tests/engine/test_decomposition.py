@@ -1,3 +1,4 @@
+import runpy
 from functools import cache
 
 import nibabel
@@ -9,7 +10,9 @@ from PIL import Image
 
 import jsct_gpu as jsct
 from tests.beams import GRID, RODS, hu, inside, mu, tube_scan
+from tests.belts import assembled, pieces
 from tests.cli.running import jsct as command
+from tests.scanners import distance
 
 
 def pair(bowtie=0):
@@ -48,6 +51,48 @@ def test_a_decomposition_resumes_bit_for_bit(tmp_path):
     with pytest.raises(jsct.InputError, match="number of scans differs"):
         jsct.reconstruct(pair()[0], GRID, **options)
     np.testing.assert_array_equal(jsct.decompose(pair(), GRID, **options).heavy, maps_on_the_cpu().heavy)
+
+
+def test_each_scan_has_its_own_projector():
+    options = {
+        "algorithm": "vr-js",
+        "device": "cpu",
+        "initial": "auto",
+        "passes": 12,
+        "penalty": jsct.Penalty(3e5, 1e-3),
+    }
+    own = [jsct.projector(scan.geometry, GRID) for scan in pair()]
+    found, ours = (jsct.decompose(pair(), GRID, projector=each, pad=False, **options) for each in (own, "native"))
+    assert distance(found.electron_density, ours.electron_density) < 1e-3
+    with pytest.raises(jsct.InputError, match="scans with other rays"):
+        jsct.decompose(pair(), GRID, projector=own[0], **options)
+
+
+def test_a_start_is_taken_to_each_scans_energy():
+    maps, water = maps_on_the_cpu(), np.full(GRID.shape, mu("water", 70))
+    options = {"passes": 0, "device": "cpu", "skip_air": False}
+    np.testing.assert_allclose(jsct.decompose(pair(), GRID, initial=water, **options).electron_density, 1, rtol=1e-3)
+    for start in (maps, [maps.at(energy) for energy in maps.energies_kev]):
+        assert distance(jsct.decompose(pair(), GRID, initial=start, **options).at(60), maps.at(60)) < 1e-4
+
+
+def test_the_memory_of_all_scans_is_planned_together():
+    wide = jsct.Grid((1, 3000, 3000), 0.04)
+    one, two = (jsct.plan_memory(scans, wide, device="cpu").host_bytes for scans in (pair()[0], pair()))
+    assert 1.6 * one < two < 2 * one
+
+
+def test_another_simulators_bag_gives_the_same_maps_whole_streamed_and_on_two_workers(measured, two_workers):
+    truth, options = runpy.run_path(measured / "bags" / "score.py")["Truth"](), {"algorithm": "vr-js", "device": "cpu"}
+    scans = [jsct.load_scan(measured / "bags" / f"A_{kvp}kVp.h5") for kvp in (140, 80)]
+    whole, split = (jsct.decompose(scans, truth.grid, scheduler=each, **options) for each in (None, two_workers))
+    slabs = jsct.stream(zip(*(pieces(scan, range(90, 1801, 90)) for scan in scans), strict=True), truth.grid, **options)
+    streamed = assembled([jsct.Result(maps.electron_density, maps.grid) for maps in slabs], truth.grid)
+    assert (whole.settings["slabs"], split.settings["slabs"]) == (1, 2)
+    for name, solid in truth.solids.items():
+        mean = whole.electron_density[solid].mean()
+        assert mean == pytest.approx(truth.electron_density[name], rel=0.015), name
+        assert (streamed[solid].mean(), split.electron_density[solid].mean()) == pytest.approx((mean, mean), rel=1e-3)
 
 
 def test_what_cannot_be_decomposed_is_named():

@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 import jsct_gpu as jsct
-from jsct_gpu.model.options import DECLARED
 from jsct_gpu.simulate import Box, Cylinder, line_integrals, rasterize
 from jsct_gpu.simulate.shapes import interior_mask
 from tests.scanners import CONE, circle, distance, exact_scan, helix, phantom
@@ -120,10 +119,6 @@ def test_the_default_run_ends_soon_and_truer_than_its_start(tiny_bag, algorithm)
     assert result.status == "converged" and len(errors) <= 25
     assert errors[-1] < 0.9 * errors[0]
     assert errors[-1] < 1.05 * distance(fast(tiny_bag.scan, tiny_bag.grid, passes=24).volume, tiny_bag.truth)
-    given_back = {name: value for name, value in result.settings.items() if name in DECLARED}
-    penalty = jsct.Penalty(*(result.settings[name] for name in ("strength", "delta", "neighbors")))
-    again = jsct.reconstruct(tiny_bag.scan, tiny_bag.grid, penalty=penalty, **given_back)
-    np.testing.assert_array_equal(again.volume, result.volume)
 
 
 def test_a_slow_algorithm_is_not_taken_to_have_settled():

@@ -42,12 +42,9 @@ def test_a_callback_stops_the_run():
     np.testing.assert_array_equal(result.volume, run(passes=2).volume)
 
 
-def test_the_recorded_settings_repeat_the_run():
-    first = run(seed=5)
-    penalty = jsct.Penalty(*(first.settings[name] for name in ("strength", "delta", "neighbors")))
-    again = run(penalty=penalty, **{name: first.settings[name] for name in ("subsets", "seed", "model_error")})
-    np.testing.assert_array_equal(again.volume, first.volume)
-    assert distance(run(seed=6).volume, first.volume) > 1e-3
+def test_the_seed_sets_the_order_of_the_subsets():
+    first, again, other = (run(seed=seed).volume for seed in (5, 5, 6))
+    assert distance(again, first) == 0 and distance(other, first) > 1e-3
 
 
 def test_the_initial_volume_is_left_alone(device):

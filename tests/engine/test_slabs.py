@@ -37,6 +37,47 @@ def test_a_volume_that_does_not_fit_is_solved_in_slabs_and_resumes(monkeypatch, 
     assert_no_seam(result.volume, expected)
 
 
+def test_slabs_resume_as_they_were_cut_when_the_whole_would_fit(monkeypatch, tmp_path, recwarn):
+    (scan, _), options, made = whole(), STATED | {"device": "cpu", "checkpoint": tmp_path / "run"}, []
+    with monkeypatch.context() as patch:
+        leave_room(patch, 0.5, scan, GRID, **STATED)
+        count = jsct.reconstruct(scan, GRID, **options | {"passes": 5}).settings["slabs"]
+    result = jsct.reconstruct(scan, checkpoint=tmp_path / "run", passes=6, callback=made.append)
+    assert [progress.record.passes for progress in made] == [6] * count and count > 2 and not recwarn
+    expected = jsct.reconstruct(scan, GRID, device="cpu", slabs=count, **STATED | {"passes": 6})
+    np.testing.assert_array_equal(result.volume, expected.volume)
+
+
+def test_a_checkpoint_that_no_longer_fits_is_named_and_kept(monkeypatch, tmp_path):
+    (scan, _), options = whole(), STATED | {"device": "cpu", "checkpoint": tmp_path / "run", "passes": 2}
+    jsct.reconstruct(scan, GRID, **options)
+    saved = (tmp_path / "run").read_bytes()
+    leave_room(monkeypatch, 0.6, scan, GRID, **STATED)
+    with pytest.warns(jsct.JsctWarning, match=r"checkpoint .*run cannot be used, since this run is in \d slabs"):
+        jsct.reconstruct(scan, GRID, **options)
+    assert (tmp_path / "run").read_bytes() == saved
+
+
+@pytest.mark.parametrize("options", [STATED, {"penalty": jsct.Penalty(3e7, 9e-4), "algorithm": "vr-js", "passes": 16}])
+def test_the_slabs_history_is_that_of_the_whole(device, options):
+    scan, options = scanned(bag(0, 140), scanner(14)), options | {"track_objective": True, "projector": "native"}
+    one, three = (
+        jsct.reconstruct(scan, GRID, device=where, slabs=n, **options) for where, n in (("cpu", 1), (device, 3))
+    )
+    gained = one.history[0].objective - one.history[-1].objective
+    assert three.history[-1].objective == pytest.approx(one.history[-1].objective, abs=1e-3 * gained)
+    assert three.history[0].objective == pytest.approx(one.history[0].objective, abs=0.05 * gained)
+    for name, index, share in (("change", 0, 0.01), ("change", 5, 0.1), ("distance", -1, 0.3)):
+        assert getattr(three.history[index], name) == pytest.approx(getattr(one.history[index], name), rel=share)
+
+
+def test_a_poor_view_is_named_by_its_number_in_the_whole_scan():
+    counts = whole()[0].counts.copy()
+    counts[600, :, 8:22] *= 0.3
+    with pytest.warns(jsct.JsctWarning, match="view 600 fits far worse"):
+        jsct.reconstruct(jsct.Scan(counts, 1e5, scanner(), find_bad_rays=False), GRID, device="cpu", slabs=3, **STATED)
+
+
 @pytest.mark.parametrize("rings", [False, True])
 def test_a_parallel_beam_is_split_by_its_rows(monkeypatch, rings):
     geometry = jsct.Geometry.parallel(angles_deg=np.arange(30) * 6.0, detector_shape=(64, 24), pixel_size=(1.0, 4.0))
@@ -47,7 +88,7 @@ def test_a_parallel_beam_is_split_by_its_rows(monkeypatch, rings):
     expected = jsct.reconstruct(scan, device="cpu", **options).volume
     leave_room(monkeypatch, 0.6, scan, None, **options)
     result = jsct.reconstruct(scan, device="cpu", **options)
-    assert result.settings["slabs"] > 1 and distance(result.volume, expected) < 0.02
+    assert result.settings["slabs"] > 1 and distance(result.volume, expected) < 0.005
 
 
 def test_a_wide_cone_is_refused_with_the_reason(monkeypatch):
@@ -72,6 +113,18 @@ def test_a_file_too_large_for_the_host_is_read_piece_by_piece(monkeypatch, tmp_p
 
 
 @pytest.mark.gpu
+def test_a_callback_that_raises_ends_the_run_on_all_gpus():
+    def crash(progress):
+        calls.append(progress.volume.shape)
+        raise ZeroDivisionError
+
+    calls = []
+    with pytest.raises(ZeroDivisionError):
+        jsct.reconstruct(whole()[0], GRID, device="cuda:all", callback=crash, **STATED)
+    assert calls == [GRID.shape]
+
+
+@pytest.mark.gpu
 def test_all_gpus_share_one_scan():
     import cupy
 
@@ -80,4 +133,4 @@ def test_all_gpus_share_one_scan():
     options, scan = STATED | {"passes": 4, "subsets": 3}, whole()[0]
     result = jsct.reconstruct(scan, GRID, device="cuda:all", **options)
     assert result.settings["device"] == "cuda:all" and result.settings["slabs"] == cupy.cuda.runtime.getDeviceCount()
-    assert distance(result.volume, jsct.reconstruct(scan, GRID, device="cpu", **options).volume) < 0.05
+    assert distance(result.volume, jsct.reconstruct(scan, GRID, device="cpu", **options).volume) < 0.005

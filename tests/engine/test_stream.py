@@ -1,11 +1,12 @@
 import tracemalloc
+from itertools import islice, zip_longest
 
 import numpy as np
 import pytest
 
 import jsct_gpu as jsct
 from jsct_gpu.simulate import rasterize, simulate_bag
-from tests.belts import GRID, HEIGHT, STATED, assembled, assert_no_seam, bag, pieces, scanned, scanner
+from tests.belts import GRID, HEIGHT, STATED, assembled, assert_no_seam, bag, pieces, scanned, scanner, two_tubes
 from tests.scanners import circle, distance, exact_scan
 
 
@@ -72,6 +73,31 @@ def test_lost_views_are_reported_and_cost_only_the_slices_that_they_saw():
     assert any(slab.settings["lost"] for slab in slabs) and not slabs[-1].settings["lost"]
 
 
+@pytest.mark.parametrize("options", [{}, {"model_error": 0}, {"skip_air": False}])
+def test_air_is_trimmed_only_where_the_settings_say_so(options):
+    parts, wide = pieces(scanned(bag(0, 60), scanner(9)), range(40, 360, 40)), jsct.Grid((1, 36, 36), 4.0)
+    solved = [slab.settings for slab in jsct.stream(parts, wide, passes=1, device="cpu", **options) if slab.history]
+    assert {(each["skip_air"], bool(np.any(each["trim"]))) for each in solved} == {(not options, not options)}
+
+
+def test_sources_that_lie_apart_along_the_belt_give_the_maps_of_the_whole():
+    high = two_tubes(bag(0, 100), scanner(14))[0]
+    low = two_tubes(bag(0, 100), moved(scanner(14), scanner(14).vectors[:, 2] - 30))[1]
+    options, ends = STATED | {"device": "cpu"}, range(40, 560, 40)
+    slabs = jsct.stream(zip(pieces(high, ends), pieces(low, ends), strict=True), GRID, **options)
+    density = np.nan_to_num(assembled([jsct.Result(maps.electron_density, maps.grid) for maps in slabs]))
+    assert distance(density, jsct.decompose([high, low], GRID, **options).electron_density) < 0.01
+
+
+def test_what_one_energy_has_not_seen_is_reported():
+    high, low = two_tubes(bag(), scanner())
+    arriving = zip_longest(pieces(high, range(40, 720, 40)), islice(pieces(low, range(40, 720, 40)), 9))
+    with pytest.warns(jsct.JsctWarning, match="only some of the scans see z = "):
+        slabs = list(jsct.stream(arriving, GRID, device="cpu", **STATED | {"passes": 2}))
+    assert all(maps.settings["lost"] for maps in slabs if 40 < maps.grid.center[0] < 100)
+    assert not any(maps.settings["lost"] for maps in slabs if maps.grid.center[0] < -20)
+
+
 def test_a_stream_finds_the_gains():
     even = scanned(bag(), scanner())
     gains = 1 + 0.05 * np.random.default_rng(1).standard_normal(even.geometry.detector_shape)
@@ -91,7 +117,9 @@ def test_a_stream_carries_a_spectrum():
     )
     volume = assembled(jsct.stream(pieces(tiny.scan, [100, 200]), tiny.grid, **options), tiny.grid)
     whole = jsct.reconstruct(tiny.scan, tiny.grid, **options).volume
-    assert volume.sum() == pytest.approx(whole.sum(), rel=0.01)  # 15% more without it
+    assert distance(volume, whole) < 0.03 and volume.sum() == pytest.approx(
+        whole.sum(), rel=0.002
+    )  # 15% more without it
 
 
 @pytest.mark.gpu
@@ -111,6 +139,8 @@ def test_what_is_no_belt_is_named():
         ([scan, scan.counts], "piece 1 is a ndarray"),
         ([scan, exact_scan([], circle())], "piece 1 has the detector"),
         ([exact_scan([], circle())], "never moved"),
+        ([scan, (scan, scan)], "piece 1 has 2 scans"),
+        ([(scan, scan)], "has no spectrum"),
     ):
         with pytest.raises(jsct.InputError, match=words):
             list(jsct.stream(given, GRID))

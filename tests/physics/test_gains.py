@@ -40,6 +40,17 @@ def test_most_of_what_gains_add_goes_and_a_clean_scan_stays(geometry, grid):
     assert still_clean < 1.02 * clean and mended - clean < 0.4 * (ringed - clean)
 
 
+@pytest.mark.parametrize("tolerance", [None, 0.5])
+@pytest.mark.parametrize("algorithm", ["sa-js", "vr-js"])
+def test_no_run_ends_before_the_gains_have_reached_the_volume(algorithm, tolerance):
+    gains = 1 + 0.01 * np.random.default_rng(3).standard_normal(PARALLEL.detector_shape)
+    scan = jsct.Scan(1e5 * gains * np.exp(-line_integrals(BODY, PARALLEL)), 1e5, PARALLEL)
+    options = {"algorithm": algorithm, "tolerance": tolerance, "device": "cpu"}
+    result = jsct.reconstruct(scan, rings=True, **options)
+    assert result.status == "converged" and len(result.history) > 15 and result.history[-1].change > 0
+    assert tolerance is None or len(jsct.reconstruct(scan, **options).history) < 15
+
+
 @pytest.mark.parametrize("spread", [0, 0.01])
 def test_a_rod_and_a_tube_on_the_axis_stay(spread):
     grid = jsct.Grid((1, 90, 90), 0.5)

@@ -13,7 +13,7 @@ class Correction:
 
     needs_image = False  # whether `prepare` looks at it
     passes: tuple[int, ...] = ()  # before which it needs an update; vr-js takes one before 0, 1, 2, 6, 10, ...
-    faint = False  # what it mends hardly counts in a pass's change, so a run waits for those updates
+    awaited = False  # whether a run must not end before those, since what it mends hardly counts in a pass's change
 
     def prepare(self, model: ExpectedCounts, image: Array, spare: Array) -> None:
         """Once, before the first step. `image` is the filtered backprojection."""

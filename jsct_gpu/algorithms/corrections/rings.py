@@ -12,12 +12,14 @@ from ..expected_counts import ExpectedCounts
 from ..problem import Block
 from . import Correction
 
+_INVISIBLE = 0.05  # of the model's error; smaller errors of gain leave no ring that can be seen
+
 
 class Rings(Correction):
-    passes, faint = (1, 2, 6, 10, 14), True
+    passes = (1, 2, 6, 10, 14)
 
-    def __init__(self, gains: Gains) -> None:
-        self._gains = gains
+    def __init__(self, gains: Gains, model_error: float) -> None:
+        self._gains, self.awaited = gains, gains.spread > _INVISIBLE * model_error
 
     def update(self, model: ExpectedCounts, x: Array, xs: Sequence[Array], spare: Array, done: int) -> None:
         """The volume has taken up most of a ring, so the step also takes over what smoothing would remove from that."""

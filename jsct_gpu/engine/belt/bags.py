@@ -42,6 +42,7 @@ class Bags:
             if place <= self._after:
                 continue
             filled = slab.passes and np.count_nonzero(uniform_filter(plane, 3) > self._threshold) >= _FEWEST_VOXELS
+            filled = filled or slab.is_unseen
             self._places = range(self._places.start if self._places else place, place + 1)
             self._empty, self.is_open = 0 if filled else self._empty + 1, self.is_open or bool(filled)
             if too_long := len(self._places) - self._gap > _LONGEST_MM / height:

@@ -51,7 +51,8 @@ class Ledger:
 
     def note_bag(self, bag: Solution, positions: list[int | None], finished_to: float) -> None:
         self.bags, self.positions, self.finished_to = self.bags + 1, positions, finished_to
-        self.chosen = self.chosen or [{name: own.settings[name] for name in _CHOSEN} for own in bag.accounts]
+        if bag.passes and not self.chosen:
+            self.chosen = [{name: own.settings[name] for name in _CHOSEN} for own in bag.accounts]
 
     def save(self, folder: Path) -> None:
         with atomic_path(folder / NAME, overwrite=True) as temporary:

@@ -17,10 +17,10 @@ from ...model.scan import ScanData
 from ...physics.model_error import photon_in
 from ...physics.silhouettes import find_silhouettes
 from ...support import checks
-from ...support.errors import InputError, warn
+from ...support.errors import InputError
 from ..energies import Energies
 from ..parts import Rays, whole_part
-from ..parts.cutting import GUARD, Cutter
+from ..parts.cutting import GUARD, Cutter, unseen
 from ..plan import Plan, make_plan
 from ..settings import for_each_scan
 from ..slabs import Slab, Watcher
@@ -28,6 +28,7 @@ from ..solution import Account, Solution
 from .held_views import HeldViews
 
 _LAG = 4  # detector heights that a slice may fall behind the source. Less would shorten the slabs, and add overlap
+_AHEAD = 1  # slices of a slab's guard whose rays it waits for; each more would shorten all slabs
 _BEYOND = 0.25  # detector heights past the source's first and last place, to which slices are given
 _SINGLE = ("projector", "initial", "subsets")
 Piece = ScanData | Sequence[ScanData | None]
@@ -79,7 +80,8 @@ class Belt:
             for solution in solutions:
                 if solution.status == "diverged":
                     solution.presented(self.watcher.cuda_index)  # which raises
-                yield replace(solution, lost=self._lost.popleft())
+                lost, z = self._lost.popleft(), solution.grid.coordinates()[0]
+                yield replace(solution, lost=[*lost, z[[0, -1]].tolist()] if solution.is_unseen else lost)
                 if solution.status == "stopped":
                     return
 
@@ -88,7 +90,7 @@ class Belt:
         for index, piece in enumerate(pieces):
             for steps in zip_longest(*self._add(index, piece), fillvalue=0.0):
                 while self.direction and self._source + max(steps) - self._first >= _LAG * self._height:
-                    if (ready := math.floor(min(own.passed for own in held) - GUARD)) - self._first < self._height:
+                    if (ready := math.floor(min(own.passed for own in held) - _AHEAD)) - self._first < self._height:
                         break
                     yield self._slab(ready)
         if held and not self.direction:
@@ -144,16 +146,12 @@ class Belt:
         """And where it stops: air before an object is given alone, without solving."""
         kept, held = self._between(first, stop), [own.touching(first - 1 - GUARD, stop + GUARD) for own in self._held]
         if len(scans := [scan for scan in held if scan is not None]) < len(held):
-            z = kept.coordinates()[0]
-            if any(self._shows_something(Rays(scan, None), None) for scan in scans):
-                warn(f"only some of the scans see z = {z[0]:.5g} to {z[-1]:.5g} mm, so those slices are left empty")
-            return self._empty(kept), stop
+            seen = any(self._shows_something(Rays(scan, None), None) for scan in scans)
+            return self._empty(kept, unseen(kept) * seen), stop
         plan = self._plan or make_plan(scans, kept, self._each, self._recorded)
-        seen = (
-            self._shows_something(Rays(scan, channel.gains), channel.ray_model.photon)
-            for scan, channel in zip(scans, plan.channels, strict=True)
-        )
-        if self._asked.skip_air is not False and not any(seen):
+        channels = zip(scans, plan.channels, strict=True)
+        shown = (self._shows_something(Rays(scan, own.gains), own.ray_model.photon) for scan, own in channels)
+        if self._asked.skip_air is not False and not any(shown):
             return self._empty(kept), stop
         margin = math.ceil(3 * max(own.reach for own in self._held)) + GUARD + 1  # more than any ray crosses
         cutter = Cutter(whole_part(plan, scans, self._between(first - margin, stop + margin), self._each))
@@ -169,12 +167,12 @@ class Belt:
     def _shows_something(rays: Rays, photon: float | None) -> bool:
         return bool(len(find_silhouettes(rays.data, rays.scan.geometry, photon or photon_in(rays.data)).views))
 
-    def _empty(self, grid: Grid) -> Work:
+    def _empty(self, grid: Grid, complaint: str = "") -> Work:
         each = [{"algorithm": self._asked.algorithm, "device": self._asked.device}] * len(self._held)
         if self._plan:
             each = [channel.options.settings(Kept.IN_CHECKPOINT, Kept.IN_RESULT) for channel in self._plan.channels]
         accounts = tuple(Account([], own | {"passes": 0, "slabs": 1}, {}) for own in each)
-        return _Air(Solution(grid, (), accounts, self._energies))
+        return _Air(Solution(grid, (), accounts, self._energies, complaint=complaint))
 
 
 class _Air(Work):

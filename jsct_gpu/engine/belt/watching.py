@@ -26,7 +26,7 @@ _RUN_UP = 2.0  # detector heights before a bag's end, from where the views are r
 
 class _Reader:
     def __init__(self, source: Follower) -> None:
-        self._source, self._pieces, self._position = source, iter(source), source.position
+        self.source, self._pieces, self._position = source, iter(source), source.position
         self.trail = deque[tuple[int | None, float]]()  # where each piece begins in the source, and its last z
         self.start = self.z = 0.0
 
@@ -35,7 +35,7 @@ class _Reader:
             heights = view_heights(piece.geometry)
             self.start, self.z = self.start if self.trail else float(heights[0]), float(heights[-1])
             self.trail.append((self._position, self.z))
-            self._position = self._source.position
+            self._position = self.source.position
         return piece
 
     def position_before(self, z: float, direction: int) -> int | None:
@@ -45,12 +45,12 @@ class _Reader:
 
 
 def _in_step(readers: list[_Reader]) -> Iterator[list[ScanData | None]]:
-    """Always from the source that has come least far, since their pieces need not be equally long."""
+    """Always from the source that has come least far, since their pieces need not be equally long. Silence ends all."""
     running = list(readers)
     while running:
         behind = min(running, key=lambda reader: abs(reader.z - reader.start))
         if (piece := behind.next()) is None:
-            running.remove(behind)
+            running = [reader for reader in running if reader is not behind and behind.source.ended]
         else:
             yield [piece if reader is behind else None for reader in readers]
 

@@ -67,13 +67,6 @@ class Cutter:
             "circular cone, so each slab would be most of the whole volume"
         )
 
-    def unseen(self, cut: Cut) -> str:
-        """A warning, or nothing."""
-        z = self.wanted(cut).coordinates()[0]
-        return (0 < len(cut.chosen) < len(self.whole.rays)) * (
-            f"only some of the scans see z = {z[0]:.5g} to {z[-1]:.5g} mm, so those slices are left empty"
-        )
-
     def wanted(self, cut: Cut) -> Grid:
         return self.whole.extent.wanted.slices(cut.kept.start + self.shift, cut.kept.stop + self.shift)
 
@@ -121,6 +114,11 @@ class Cutter:
 
     def _within_grid(self, cut: Cut) -> range:
         return range(max(cut.crossed.start, 0), min(cut.crossed.stop, self._grid.shape[0]))
+
+
+def unseen(grid: Grid) -> str:
+    z = grid.coordinates()[0]
+    return f"only some of the scans see z = {z[0]:.5g} to {z[-1]:.5g} mm, so those slices are left empty"
 
 
 def detector_height(geometry: Geometry, grid: Grid) -> float:
