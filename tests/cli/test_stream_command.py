@@ -87,9 +87,9 @@ def test_missing_damaged_and_late_pieces_are_reported(capsys, monkeypatch):
 
 def test_two_sources_give_maps_and_go_on_after_a_silence(capsys):
     assert jsct("simulate", "-o", "all", "--second", "low.h5", *BELT) == 0
-    shutil.copytree("all", "high", ignore=lambda _, names: [name for name in names if not "p" < name < "piece-000018"])
+    shutil.copytree("all", "high", ignore=lambda _, names: [name for name in names if not "p" < name < "piece-000016"])
     assert jsct("stream", "high", "low.h5", "-o", "out", *RUN, "--wait", 0) == 0
-    assert [path.name for path in Path("out").glob("bag-*")] == ["bag-0001.h5"]
+    assert "fell silent within a bag" in capsys.readouterr().err and not Path("out/bag-0002.h5").exists()
     shutil.copytree("all", "high", dirs_exist_ok=True)
     assert jsct("stream", "high", "-o", "out", *RUN) == 1 and "second source differs" in capsys.readouterr().err
     assert jsct("stream", "high", "low.h5", "-o", "out", *RUN) == 0

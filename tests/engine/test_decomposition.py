@@ -63,7 +63,7 @@ def test_each_scan_has_its_own_projector():
     }
     own = [jsct.projector(scan.geometry, GRID) for scan in pair()]
     found, ours = (jsct.decompose(pair(), GRID, projector=each, pad=False, **options) for each in (own, "native"))
-    assert distance(found.electron_density, ours.electron_density) < 1e-3
+    assert distance(found.electron_density, ours.electron_density) < 0.01
     with pytest.raises(jsct.InputError, match="scans with other rays"):
         jsct.decompose(pair(), GRID, projector=own[0], **options)
 

@@ -189,5 +189,4 @@ def test_a_feature_works_in_a_way(name, way, request, capsys):
         return
     (expected, effect), found = in_one_piece(name), WAYS[way](scans, options, place)
     exact = way in ("resumed", "in a batch", "by command, in a batch")
-    open("/tmp/gaps", "a").write(f"{name} | {way} | {distance(found, expected):.4f} {effect:.3f}\n")
     assert distance(found, expected) <= (0 if exact else min(0.01, effect / 5))

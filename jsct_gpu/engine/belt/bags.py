@@ -41,10 +41,9 @@ class Bags:
         for place, plane in zip(places, slab.volumes[0][:: self.direction], strict=True):
             if place <= self._after:
                 continue
-            filled = slab.passes and np.count_nonzero(uniform_filter(plane, 3) > self._threshold) >= _FEWEST_VOXELS
-            filled = filled or slab.is_unseen
+            filled = self._is_filled(plane) if slab.passes else slab.is_unseen
             self._places = range(self._places.start if self._places else place, place + 1)
-            self._empty, self.is_open = 0 if filled else self._empty + 1, self.is_open or bool(filled)
+            self._empty, self.is_open = 0 if filled else self._empty + 1, self.is_open or filled
             if too_long := len(self._places) - self._gap > _LONGEST_MM / height:
                 warn(f"{_LONGEST_MM} mm of belt show no gap, and are written as one bag. Check --gap and --threshold")
             if self.is_open and (too_long or self._empty >= self._gap):
@@ -52,6 +51,9 @@ class Bags:
             elif not self.is_open:
                 self._places = self._places[-(self._gap // 2) :]
         return ended
+
+    def _is_filled(self, plane: np.ndarray) -> bool:
+        return bool(np.count_nonzero(uniform_filter(plane, 3) > self._threshold) >= _FEWEST_VOXELS)
 
     def close(self) -> tuple[Solution, int]:
         count = len(self._places) - max(self._empty - self._gap // 2, 0)
