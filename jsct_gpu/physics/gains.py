@@ -13,16 +13,19 @@ from ..support.arrays import beside, module_of, on_host, views_at_once
 from ..support.sampling import evenly
 from .model_error import photon_in
 
-_ROUNDS = 8
-_SUPPLE, _STIFF = 15.0, 1e5  # a mean profile where it does not bend, and what a volume leaves of it
-_BEND, _OUTLIER = 0.25, 4.0  # in spreads of the gains: beyond these, a bend or a gain costs little more
-_LARGEST = 0.25  # of a gain's logarithm
+_ROUNDS = 8  # of reweighting, by when a row's bends have settled
+# How stiff a row's profile is where it does not bend. An object on the axis leaves a curved one in the mean of the
+# views, and none in what a volume leaves of that.
+_SUPPLE, _STIFF = 15.0, 1e5
+_BEND = 0.25  # in spreads of the gains. A sharper bend is the edge of an object on the axis, and costs little more
+_OUTLIER = 4.0  # likewise: a pixel that strays further is a bad one, and must not pull the profile
+_LARGEST = 0.25  # of a gain's logarithm; beyond it, the pixel is bad and no gain mends it
 _ROWS_ALIKE, _CHANCE = 9, 1.5  # beyond this many times the power that chance gives their mean, it is the object's
 _IN_AIR, _SURER = 0.15, 30.0  # the least share of views that settles a gain, and how much more such a pixel weighs
 _SAMPLED_RAYS = 1 << 23
-_NARROWEST = 8  # columns
+_NARROWEST = 8  # columns, below which no spread can be measured
 _STEEPEST_RING = 0.4  # of the step between voxels that one pixel's typical error makes
-_WIDEST_RING = 25.0  # pixels
+_WIDEST_RING = 25.0  # pixels, over which a slice is smoothed to find what is ring in it
 
 
 class Gains(NamedTuple):
