@@ -20,7 +20,9 @@ STATED = {"penalty": PENALTY, "subsets": 4, "pad": False, "device": "cpu"}
 
 
 @pytest.mark.parametrize(
-    "parts", itertools.product(("all", "cyclic", "random"), ("none", "average"), ("jensen", "gradient")), ids="-".join
+    "parts",
+    list(itertools.product(("all", "cyclic", "random"), ("none", "average"), ("jensen", "gradient"))),
+    ids="-".join,
 )
 def test_momentum_speeds_up_every_recipe_and_resumes(small, monkeypatch, tmp_path, parts):
     reference, options = Reference(small.matrix, small.scan, small.grid, PENALTY), STATED | {"algorithm": "new"}

@@ -124,7 +124,7 @@ def too_little_room_for_the_rays(options):
     scan = jsct.Scan(SCAN.counts * varying, SCAN.blank * varying, SCAN.geometry)
     with free_memory_of(plan_memory(scan, GRID, **SETTINGS, **options).device_bytes - 2 * scan.counts.nbytes):
         plan = plan_memory(scan, GRID, **SETTINGS, **options)
-        assert plan.layout.streamed
+        assert plan.layouts[0].streamed
         yield scan, plan
 
 

@@ -30,7 +30,7 @@ def fast(scan, grid=None, **options):
 
 def assert_true_means(volume, shapes, grid):
     for index, shape in enumerate(shapes):
-        assert volume[interior_mask(shapes, index, grid)].mean() == pytest.approx(shape.attenuation, rel=0.02)
+        assert volume[interior_mask(shapes, index, grid)].mean() == pytest.approx(shape.attenuation, rel=0.015)
 
 
 @pytest.mark.parametrize("geometry", SCANNERS.values(), ids=SCANNERS)
@@ -52,7 +52,7 @@ def test_voxels_need_not_be_cubes():
 @pytest.mark.parametrize("name", ["curved", "stationary", "off centre and tilted"])
 def test_the_automatic_start_is_near_the_object(name):
     result = fast(exact_scan(phantom(), SCANNERS[name]), FINE, passes=1, initial="auto")
-    assert distance(result.volume, rasterize(phantom(), FINE)) < 0.25
+    assert distance(result.volume, rasterize(phantom(), FINE)) < 0.12
 
 
 def test_a_long_cylinder_is_flat_along_z():
@@ -85,9 +85,9 @@ def disc(photons=1e4, scale=1.0, gain=1.0):
 @pytest.mark.parametrize("algorithm", ["sa-js", "vr-js"])
 def test_the_default_image_does_not_depend_on_gain_or_units(algorithm):
     plain = fast(disc(), algorithm=algorithm).volume
-    assert distance(fast(disc(gain=10), algorithm=algorithm).volume, plain) < 1e-3
-    assert distance(fast(disc(gain=1e-4), algorithm=algorithm).volume, plain) < 1e-3
-    assert distance(10 * fast(disc(scale=10), algorithm=algorithm).volume, plain) < 1e-3
+    assert distance(fast(disc(gain=10), algorithm=algorithm).volume, plain) < 1e-4
+    assert distance(fast(disc(gain=1e-4), algorithm=algorithm).volume, plain) < 1e-4
+    assert distance(10 * fast(disc(scale=10), algorithm=algorithm).volume, plain) < 1e-4
 
 
 def test_smoothing_blurs_alike_at_any_dose_and_voxel_size():
@@ -118,7 +118,7 @@ def test_the_default_run_ends_soon_and_truer_than_its_start(tiny_bag, algorithm)
     result = jsct.reconstruct(tiny_bag.scan, tiny_bag.grid, algorithm=algorithm, device="cpu", callback=watch)
     assert result.status == "converged" and len(errors) <= 25
     assert errors[-1] < 0.9 * errors[0]
-    assert errors[-1] < 1.05 * distance(fast(tiny_bag.scan, tiny_bag.grid, passes=24).volume, tiny_bag.truth)
+    assert errors[-1] < 1.01 * distance(fast(tiny_bag.scan, tiny_bag.grid, passes=24).volume, tiny_bag.truth)
 
 
 def test_a_slow_algorithm_is_not_taken_to_have_settled():

@@ -66,7 +66,7 @@ def test_the_slabs_history_is_that_of_the_whole(device, options):
     )
     gained = one.history[0].objective - one.history[-1].objective
     assert three.history[-1].objective == pytest.approx(one.history[-1].objective, abs=1e-3 * gained)
-    assert three.history[0].objective == pytest.approx(one.history[0].objective, abs=0.05 * gained)
+    assert three.history[0].objective == pytest.approx(one.history[0].objective, abs=1e-3 * gained)
     for name, index, share in (("change", 0, 0.01), ("change", 5, 0.1), ("distance", -1, 0.3)):
         assert getattr(three.history[index], name) == pytest.approx(getattr(one.history[index], name), rel=share)
 

@@ -51,7 +51,7 @@ def test_an_empty_belt_is_not_solved_and_memory_does_not_grow():
         return found
 
     peak(1)
-    assert peak(6) < 1.25 * peak(2)
+    assert peak(6) < 1.1 * peak(2)
 
 
 def test_a_belt_may_pause_and_change_speed():
@@ -60,7 +60,7 @@ def test_a_belt_may_pause_and_change_speed():
     slabs = list(jsct.stream(pieces(scan, range(50, 1680, 50)), GRID, algorithm="vr-js", device="cpu"))
     steady = jsct.stream(pieces(scanned(bag(), scanner()), range(50, 720, 50)), GRID, algorithm="vr-js", device="cpu")
     paused, even = (distance(assembled(each), rasterize(bag(), GRID)) for each in (slabs, steady))
-    assert paused < 1.15 * even < 0.22 and not any(slab.settings["lost"] for slab in slabs)
+    assert paused < 1.15 * even < 0.18 and not any(slab.settings["lost"] for slab in slabs)
 
 
 def test_lost_views_are_reported_and_cost_only_the_slices_that_they_saw():
@@ -107,7 +107,7 @@ def test_a_stream_finds_the_gains():
         for scan, rings in ((even, False), (uneven, False), (uneven, True))
     )
     clean, ringed, mended = map(assembled, streams)
-    assert distance(mended, clean) < 0.2 * distance(ringed, clean)
+    assert distance(mended, clean) < 0.12 * distance(ringed, clean)
 
 
 def test_a_stream_carries_a_spectrum():
@@ -117,9 +117,8 @@ def test_a_stream_carries_a_spectrum():
     )
     volume = assembled(jsct.stream(pieces(tiny.scan, [100, 200]), tiny.grid, **options), tiny.grid)
     whole = jsct.reconstruct(tiny.scan, tiny.grid, **options).volume
-    assert distance(volume, whole) < 0.03 and volume.sum() == pytest.approx(
-        whole.sum(), rel=0.002
-    )  # 15% more without it
+    assert distance(volume, whole) < 0.015
+    assert volume.sum() == pytest.approx(whole.sum(), rel=0.002)  # 15% more without it
 
 
 @pytest.mark.gpu

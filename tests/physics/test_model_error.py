@@ -77,7 +77,7 @@ def test_algorithms_end_where_the_gradient_vanishes(problem, device, algorithm, 
     x = run(scan, algorithm=algorithm, passes=passes, subsets=16, device=device).volume.ravel().astype(float)
     gradient = reference.gradient(x)
     unmet = np.where(x > 0, gradient, np.minimum(gradient, 0))
-    assert np.linalg.norm(unmet) < 1e-4 * np.linalg.norm(reference.gradient(0 * x))
+    assert np.linalg.norm(unmet) < 1e-5 * np.linalg.norm(reference.gradient(0 * x))
 
 
 def test_full_js_lowers_the_objective_that_is_reported(problem, device):
@@ -85,7 +85,7 @@ def test_full_js_lowers_the_objective_that_is_reported(problem, device):
     options = {"track_objective": True, "device": device, "callback": lambda at: volumes.append(at.volume)}
     values = [record.objective for record in run(scan, algorithm="full-js", passes=12, **options).history]
     assert np.all(np.diff(values) < 0)
-    assert values[-1] - values[0] == pytest.approx(reference.rise(volumes[0], volumes[-1]), rel=1e-4)
+    assert values[-1] - values[0] == pytest.approx(reference.rise(volumes[0], volumes[-1]), rel=1e-5)
     stated = {"penalty": PENALTY, "model_error": "auto", "device": device, "projector": "native"}
     assert jsct.objective(scan, SMALL, volumes[-1], **stated) == pytest.approx(values[-1], rel=1e-9)
 
@@ -105,9 +105,8 @@ def test_the_prefilter_spreads_a_spike_and_lowers_the_weights_of_its_rows(device
     spread = np.log(1e5 / counts[5, 1:6, 1:6])
     np.testing.assert_allclose(spread.T, [column_of(2 * share) for share in (0, 1 / 12, 5 / 6, 1 / 12, 0)], atol=0.02)
     assert counts[9, 3, 4] == 0
-    assert np.log(1e5 / counts[9, 3, 3]) == pytest.approx(
-        column_of(2 * 11 / 12)[2], abs=0.02
-    )  # it stands in for that ray
+    # Its neighbour stands in for the masked ray.
+    assert np.log(1e5 / counts[9, 3, 3]) == pytest.approx(column_of(2 * 11 / 12)[2], abs=1e-3)
     error = np.sqrt(variances.min() * 1e5 / 1e9)  # a scan with no noise is taken to have 1e9 photons
     extra = 1 + (0.12 * 2 * 5 / 6 / error) ** 2
     np.testing.assert_allclose(variances[5, :, 3] / variances.min(), [1, 1, *[extra] * 3, 1, 1], rtol=0.04)
@@ -124,7 +123,7 @@ def test_rows_that_keep_to_their_slices_are_not_mixed():
 def test_the_gain_is_read_from_the_noise(photons, gain):
     scan = noisy(circle(detector_shape=(13, 70), pixel_size=3.0), photons)
     found = photon_of(jsct.Scan(gain * scan.counts, gain * scan.blank, scan.geometry), GRID)
-    assert found == pytest.approx(gain, rel=0.2)
+    assert found == pytest.approx(gain, rel=0.1)
 
 
 @pytest.mark.parametrize("scale", [10, 25, 50])
@@ -137,7 +136,7 @@ def test_long_line_integrals_of_a_simulation_are_as_true_as_short_ones(device, s
         result = jsct.reconstruct(scan, algorithm="vr-js", device=device)
         return distance(result.volume / factor, rasterize(shapes, result.grid))
 
-    assert error(scale) < 1.25 * error(1) < 0.1
+    assert error(scale) < 1.25 * error(1) < 0.065
 
 
 def test_a_given_strength_keeps_the_plain_likelihood_unless_asked():
