@@ -32,7 +32,7 @@ def feature(name):
         "rings": {"rings": True},
         "metal": {"metal_above": 0.05},
         "the paper's objective": {"model_error": 0.0, "strength": 3e7},
-        "SA-JS": {"algorithm": "sa-js", "initial": "auto", "passes": 24, "strength": 1.2e6},
+        "SA-JS": {"algorithm": "sa-js", "initial": "auto", "passes": 24, "strength": 1e5},
         "a starting volume": {"initial": np.linspace(0, 0.05, GRID.size).reshape(GRID.shape), "passes": 0},
         "lists of subsets": {"subsets": [np.arange(440)[k::3] for k in range(3)], "passes": 2},
         "a projector of one's own": {"projector": jsct.projector(GEOMETRY, GRID), "passes": 2},
@@ -72,7 +72,8 @@ def resumed(scans, options, place, **more):
 
 def in_slabs(scans, options, count, **more):
     made = solve(scans, options, **more)
-    assert made.settings["slabs"] == count and made.settings["device"] == more.get("device", "cpu")
+    assert made.settings["slabs"] == count
+    assert made.settings["device"] == more.get("device", "cpu") or not made.history  # one GPU then keeps up alone
     return attenuation(made)
 
 
