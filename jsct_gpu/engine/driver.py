@@ -28,7 +28,7 @@ from .parts import Part, Rays
 from .plan import Plan
 from .run import Run
 from .solution import Account, Solution
-from .verdict import judge, judge_fit, worst
+from .verdict import find_unmatched, judge, judge_fit, worst
 
 
 class Progress:
@@ -158,7 +158,8 @@ class Driver:
             fit = judge_fit(run, self.xs, status) if run.history and status != "diverged" else {}
             accounts.append(Account(run.history, settings, fit))
         volumes = tuple(map(self._volume, self.xs))
-        return Solution(extent.wanted, volumes, tuple(accounts), plan.energies, status, complaint)
+        unmatched = find_unmatched(self.runs, volumes, extent.wanted) if plan.energies else ()
+        return Solution(extent.wanted, volumes, tuple(accounts), plan.energies, status, complaint, None, unmatched)
 
 
 def _subsets(asked: int | list[np.ndarray], rays: Rays) -> list[np.ndarray]:

@@ -127,10 +127,10 @@ class Run:
     def predict(self, xs: Sequence[Array], x: Array | None = None) -> Iterator[Block]:
         return self.model.predict(self.optimizer.x if x is None else x, xs, self.optimizer.fresh)
 
-    def objective(self, xs: Sequence[Array], x: Array | None = None) -> float:
+    def objective(self, xs: Sequence[Array]) -> float:
         """Where parts overlap, of the rays and the slices that this one owns, so that the parts' add up."""
         self.prepare()
-        x, owned = self.optimizer.x if x is None else x, self.rays.owned
+        x, owned = self.optimizer.x, self.rays.owned
         if owned is None:
             return self.problem.objective_of(self.predict(xs, x), x)
 
@@ -151,10 +151,12 @@ class Run:
         return float(sums[0][0] - sums[1][0]) / self.problem.ray_model.unit
 
     def is_below_start(self, xs: Sequence[Array]) -> bool:
-        """Whether the objective has not risen above that of the initial volume. Projects twice."""
-        now, start = self.objective(xs), self._previous
+        """Whether what this part minimizes, guard and all, has not risen above its initial value. Projects twice."""
+        self.prepare()
+        x, start = self.optimizer.x, self._previous
+        now = self.problem.objective_of(self.predict(xs), x)
         self._write_start(start)
-        return now <= self.objective([start if x is self.optimizer.x else x for x in xs], start)
+        return now <= self.problem.objective_of(self.predict([start if own is x else own for own in xs], start), start)
 
     def _squares(self, ceiling: float | None = None) -> tuple[float, float]:
         """Of the change and of the volume. Few rays see the padding, so it drifts long after the rest has settled."""

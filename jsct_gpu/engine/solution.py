@@ -14,6 +14,8 @@ from ..support.errors import DivergenceError, warn
 from .energies import Energies
 from .settings import joined_settings
 
+Stretch = tuple[float, float]  # of z, in millimetres
+
 
 class Account(NamedTuple):
     """Of one scan's run."""
@@ -34,15 +36,11 @@ class Solution:
     status: str = "converged"
     complaint: str = ""
     lost: list[list[float]] | None = None  # on a belt: the stretches of z whose views are missing
+    unmatched: tuple[Stretch, ...] = ()  # where something is, and only some of the scans see it
 
     @property
     def passes(self) -> int:
         return len(self.accounts[0].history)
-
-    @property
-    def is_unseen(self) -> bool:
-        """Something is there, but it could not be solved."""
-        return bool(self.complaint) and not self.passes
 
     def with_settings(self, **more: Any) -> "Solution":
         return replace(self, accounts=tuple(own._replace(settings=own.settings | more) for own in self.accounts))
@@ -73,9 +71,16 @@ class Solution:
             )
         if self.status == "diverged":
             raise DivergenceError(self.complaint, made)
+        for low, high in self.unmatched:
+            warn(f"only some of the scans see z = {low:.5g} to {high:.5g} mm, so the maps there are wrong or empty")
         for complaint in filter(None, (self.complaint, *(own.fit.get("warning") for own in accounts))):
             warn(complaint)
         return made
+
+
+def stretch_of(grid: Grid) -> Stretch:
+    z = grid.coordinates()[0]
+    return float(z[0]), float(z[-1])
 
 
 def in_kind(volume: Any, cuda_index: int | None) -> Any:

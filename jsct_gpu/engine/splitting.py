@@ -16,12 +16,12 @@ from .checkpoint import place_of
 from .driver import Driver
 from .objective import objectives
 from .parts import Part
-from .parts.cutting import Cut, Cutter, unseen
+from .parts.cutting import Cut, Cutter
 from .parts.merging import Merger
 from .plan import Plan
 from .saved_runs import SavedRuns
 from .slabs import Slab, Watcher
-from .solution import Solution
+from .solution import Solution, stretch_of
 
 _log = logging.getLogger("jsct_gpu")
 
@@ -105,9 +105,6 @@ class Split:
         longest = max(cuts, key=lambda cut: sum(len(views) for views, _ in cut.chosen))
         for cut in [thickest] if thickest is longest else [thickest, longest]:
             self._require_room(cutter.part(cut))
-        for cut in seen:
-            if len(cut.chosen) < len(plan.channels):
-                warn(unseen(cutter.wanted(cut)))
         if unused := self.saved.unused(set(map(self._slices, cuts))):
             warn(unused)
         _log.info("solving in %d slabs", len(cuts))
@@ -142,6 +139,8 @@ class Split:
                 plan.with_options(device="cpu", projector="native"), rest, np.zeros(rest.extent.grid.shape)
             )
         merged = merger.solution(air).with_settings(slabs=len(cuts), slab_passes=passes, **self.whole.extent.settings())
+        empty = (stretch_of(cutter.wanted(cut)) for cut in seen if len(cut.chosen) < len(plan.channels))
+        merged = replace(merged, unmatched=tuple(sorted((*merged.unmatched, *empty))))
         return replace(merged, status="stopped") if len(passes) < len(cuts) and merged.status != "diverged" else merged
 
     def _require_room(self, part: Part) -> None:

@@ -4,13 +4,17 @@ from collections.abc import Iterable, Sequence
 from typing import Any, Literal
 
 import numpy as np
-from scipy.ndimage import median_filter
+from scipy.ndimage import find_objects, label, median_filter
 
 from ..algorithms.fit import measure_misfits
 from ..algorithms.monitor import LEAST_STEPS, recent
+from ..coverage import view_heights
 from ..devices.backend import Array
+from ..model.grid import Grid
+from .parts.cutting import detector_height
 from .plan import Plan
 from .run import Run
+from .solution import Stretch
 
 _PASSES_TO_RECOVER, _PASSES_TO_SETTLE = 8, 20
 _POOR_FIT = 1.5  # a misfit. Sound bags have about 0.5, and up to 1.3 if their walls are far thinner than a voxel
@@ -33,8 +37,7 @@ def judge(plan: Plan, run: Run, xs: Sequence[Array], status: str) -> tuple[str, 
         return "unconverged", f"{name} does not settle, and may diverge: {symptom}. {_cause(run)}"
     if status == "unconverged" and plan.open_ended:
         goal = "settled" if run.options.tolerance is None else "met the tolerance"
-        faster = "" if name == "vr-js" else ", or use the algorithm vr-js"
-        return status, f"{name} has not {goal} in {passes} passes. Give more passes{faster}"
+        return status, f"{name} has not {goal} in {passes} passes. Give more passes{_or_vr_js(run)}"
     return status, ""
 
 
@@ -68,6 +71,18 @@ def judge_fit(run: Run, xs: Sequence[Array], status: str) -> dict[str, Any]:
     return fit
 
 
+def find_unmatched(runs: Sequence[Run], volumes: Sequence[np.ndarray], grid: Grid) -> tuple[Stretch, ...]:
+    """The slices in which one scan shows matter, and which another's rays do not reach at the axis."""
+    z, seen, filled = grid.coordinates()[0], [], []
+    for run, volume in zip(runs, volumes, strict=True):
+        geometry = run.rays.scan.geometry
+        heights, reach = view_heights(geometry), (detector_height(geometry, grid) + 1) * grid.voxel_size[0] / 2
+        seen.append((z > heights.min() - reach) & (z < heights.max() + reach))
+        filled.append(seen[-1] & (volume.max(axis=(1, 2)) > run.problem.ray_model.typical.attenuation / 2))
+    found = label(np.any(filled, axis=0) & ~np.all(seen, axis=0))[0]
+    return tuple((float(z[slices][0]), float(z[slices][-1])) for (slices,) in find_objects(found))
+
+
 def _oddest(misfits: np.ndarray) -> tuple[int, bool]:
     """The one that stands out most from those around it, and whether that is a fault."""
     limits = np.maximum(_ODD * median_filter(misfits, 11, mode="mirror"), _LEAST_ODD)
@@ -96,8 +111,12 @@ def _cause(run: Run) -> str:
     if run.options.lipschitz == "scaled" and recipe.step == "gradient":
         return "The scaled-down Lipschitz estimate may be too low. Use lipschitz 'power'"
     if count > 1:
-        return f"Each of the {count} subsets must see all directions. Use fewer, or the algorithm vr-js"
+        return f"Each of the {count} subsets must see all directions. Use fewer{_or_vr_js(run)}"
     return "Check the scale of the counts, the blank and the initial volume"
+
+
+def _or_vr_js(run: Run) -> str:
+    return "" if run.options.algorithm == "vr-js" else ", or use the algorithm vr-js"
 
 
 def _diagnose(run: Run, xs: Sequence[Array]) -> Literal["sound", "restless", "rising"]:

@@ -254,7 +254,8 @@ def takes_options(names: Iterable[str] = DECLARED, **defaults: Any) -> Callable[
         def checked(*arguments: Any, **options: Any) -> Any:
             if arguments and "scans" in options and is_record(options):  # also the name of decompose's first argument
                 options["of_scans"] = options.pop("scans")
-            ignored = (*REPORTED, *DECLARED) if is_record(options) else ()
+            kept = (name for name, declared in DECLARED.items() if declared.kept is not Kept.NOWHERE)
+            ignored = (*REPORTED, *kept) if is_record(options) else ()
             try:
                 signature.bind(*arguments, **{name: options[name] for name in options if name not in ignored})
             except TypeError as error:

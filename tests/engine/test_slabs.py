@@ -1,13 +1,14 @@
 """One scan in slabs: for want of memory, and over several devices."""
 
+import re
 from functools import cache
 
 import numpy as np
 import pytest
 
 import jsct_gpu as jsct
-from jsct_gpu.simulate import Ellipsoid
-from tests.belts import GRID, STATED, assert_no_seam, bag, scanned, scanner
+from jsct_gpu.simulate import Box, Ellipsoid
+from tests.belts import GRID, STATED, assert_no_seam, bag, scanned, scanner, two_tubes
 from tests.cli.running import jsct as command
 from tests.scanners import circle, distance, exact_scan, phantom
 
@@ -134,3 +135,25 @@ def test_all_gpus_share_one_scan():
     result = jsct.reconstruct(scan, GRID, device="cuda:all", **options)
     assert result.settings["device"] == "cuda:all" and result.settings["slabs"] == cupy.cuda.runtime.getDeviceCount()
     assert distance(result.volume, jsct.reconstruct(scan, GRID, device="cpu", **options).volume) < 0.005
+
+
+def test_a_slab_that_few_rays_reach_does_not_pass_for_diverged():
+    scan, grid = scanned([Box(0, (120, 44, 52), 0.019)], scanner(4)), jsct.Grid((40, 16, 18), 4.0)
+    result = jsct.reconstruct(scan, grid, algorithm="vr-js", passes=15, slabs=5, device="cpu")
+    assert result.status == "completed"
+    np.testing.assert_allclose(result.volume[14:26, 8, 9], 0.019, rtol=0.02)
+
+
+@pytest.mark.parametrize("way", ["whole", "slabs", "stream"])
+def test_an_object_that_one_energy_does_not_reach_is_named(way):
+    shapes, grid = [Box(0, (120, 44, 52), 0.019)], jsct.Grid((40, 16, 18), 4.0)
+    scans = two_tubes(shapes, scanner(10))[0], two_tubes(shapes, scanner(4))[1]  # to z = 80 and 32, and 8 mm further
+    options = {"algorithm": "vr-js", "passes": 6, "device": "cpu"}
+    with pytest.warns(jsct.JsctWarning) as caught:
+        if way == "stream":
+            assert any(maps.settings["lost"] for maps in list(jsct.stream([scans], grid, **options)))
+        else:
+            jsct.decompose(scans, grid, slabs=3 if way == "slabs" else 1, **options)
+    found = re.findall(r"scans see z = (\S+) to (\S+) mm", " ".join(str(each.message) for each in caught))
+    named = [z for z in (-58, -46, -30, 0, 30, 46, 58) if any(float(a) <= z <= float(b) for a, b in found)]
+    assert named == [-58, -46, 46, 58]

@@ -41,7 +41,7 @@ class Bags:
         for place, plane in zip(places, slab.volumes[0][:: self.direction], strict=True):
             if place <= self._after:
                 continue
-            filled = self._is_filled(plane) if slab.passes else slab.is_unseen
+            filled = self._is_filled(plane) if slab.passes else bool(slab.unmatched)
             self._places = range(self._places.start if self._places else place, place + 1)
             self._empty, self.is_open = 0 if filled else self._empty + 1, self.is_open or filled
             if too_long := len(self._places) - self._gap > _LONGEST_MM / height:

@@ -19,12 +19,13 @@ from ...physics.silhouettes import find_silhouettes
 from ...support import checks
 from ...support.errors import InputError
 from ..energies import Energies
+from ..extent import Extent
 from ..parts import Rays, whole_part
-from ..parts.cutting import GUARD, Cutter, unseen
+from ..parts.cutting import GUARD, Cutter
 from ..plan import Plan, make_plan
 from ..settings import for_each_scan
 from ..slabs import Slab, Watcher
-from ..solution import Account, Solution
+from ..solution import Account, Solution, stretch_of
 from .held_views import HeldViews
 
 _LAG = 4  # detector heights that a slice's far face may fall behind the source. Less would shorten the slabs
@@ -80,8 +81,7 @@ class Belt:
             for solution in solutions:
                 if solution.status == "diverged":
                     solution.presented(self.watcher.cuda_index)  # which raises
-                lost, z = self._lost.popleft(), solution.grid.coordinates()[0]
-                yield replace(solution, lost=[*lost, z[[0, -1]].tolist()] if solution.is_unseen else lost)
+                yield replace(solution, lost=[*self._lost.popleft(), *map(list, solution.unmatched)])
                 if solution.status == "stopped":
                     return
 
@@ -147,7 +147,7 @@ class Belt:
         kept, held = self._between(first, stop), [own.touching(first - 1 - GUARD, stop + GUARD) for own in self._held]
         if len(scans := [scan for scan in held if scan is not None]) < len(held):
             seen = any(self._shows_something(Rays(scan, None), None) for scan in scans)
-            return self._empty(kept, unseen(kept) * seen), stop
+            return self._empty(kept, unmatched=seen), stop
         plan = self._plan or make_plan(scans, kept, self._each, self._recorded)
         channels = zip(scans, plan.channels, strict=True)
         shown = (self._shows_something(Rays(scan, own.gains), own.ray_model.photon) for scan, own in channels)
@@ -167,12 +167,13 @@ class Belt:
     def _shows_something(rays: Rays, photon: float | None) -> bool:
         return bool(len(find_silhouettes(rays.data, rays.scan.geometry, photon or photon_in(rays.data)).views))
 
-    def _empty(self, grid: Grid, complaint: str = "") -> Work:
+    def _empty(self, grid: Grid, *, unmatched: bool = False) -> Work:
         each = [{"algorithm": self._asked.algorithm, "device": self._asked.device}] * len(self._held)
         if self._plan:
             each = [channel.options.settings(Kept.IN_CHECKPOINT, Kept.IN_RESULT) for channel in self._plan.channels]
-        accounts = tuple(Account([], own | {"passes": 0, "slabs": 1}, {}) for own in each)
-        return _Air(Solution(grid, (), accounts, self._energies, complaint=complaint))
+        unsolved = Extent(grid).settings() | {"passes": 0, "slabs": 1, "skip_air": self._asked.skip_air is not False}
+        accounts = tuple(Account([], own | unsolved, {}) for own in each)
+        return _Air(Solution(grid, (), accounts, self._energies, unmatched=(stretch_of(grid),) * unmatched))
 
 
 class _Air(Work):

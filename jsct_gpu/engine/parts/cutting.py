@@ -116,11 +116,6 @@ class Cutter:
         return range(max(cut.crossed.start, 0), min(cut.crossed.stop, self._grid.shape[0]))
 
 
-def unseen(grid: Grid) -> str:
-    z = grid.coordinates()[0]
-    return f"only some of the scans see z = {z[0]:.5g} to {z[-1]:.5g} mm, so those slices are left empty"
-
-
 def detector_height(geometry: Geometry, grid: Grid) -> float:
     """At the axis, in slices."""
     return resolution(geometry)[0] * geometry.detector_shape[0] / grid.voxel_size[0]

@@ -48,12 +48,15 @@ class Merger:
             fits = (share.account.fit for share in shares)
             fit = max(fits, key=lambda fit: ("warning" in fit, fit.get("misfit", -1)))
             accounts.append(Account(history, settings, fit))
-        ran = [part for part in parts if part.passes or part.complaint] or parts
+        ran = [part for part in parts if part.passes] or parts
         status, complaint = worst((part.status, part.complaint) for part in ran)
         z, height = self._grid.coordinates()[0], self._grid.voxel_size[0]
         near = {(a, b) for part in parts for a, b in part.lost or () if a < z[-1] + height and b > z[0] - height}
         lost = None if parts[0].lost is None else list(map(list, sorted(near)))
-        return Solution(self._grid, self.volumes, tuple(accounts), parts[0].energies, status, complaint, lost)
+        unmatched = tuple(sorted(ends for part in parts for ends in part.unmatched))
+        return Solution(
+            self._grid, self.volumes, tuple(accounts), parts[0].energies, status, complaint, lost, unmatched
+        )
 
     def _history(self, shares: list[_Share], rest: float) -> list[PassRecord]:
         """A part that has ended changes no more, and takes no more time."""
