@@ -80,10 +80,10 @@ def test_air_is_trimmed_only_where_the_settings_say_so(options):
     assert {(each["skip_air"], bool(np.any(each["trim"]))) for each in solved} == {(not options, not options)}
 
 
-def test_empty_belt_says_that_it_was_skipped_and_its_settings_are_taken_back():
+def test_the_settings_of_empty_belt_skip_it_again():
     parts = [scanned(bag(-150, 80) + bag(150, 80), scanner(30))]
     slabs = list(jsct.stream(parts, GRID, device="cpu", passes=1, model_error=0))
-    assert {(bool(slab.history), slab.settings["skip_air"]) for slab in slabs} == {(True, False), (False, True)}
+    assert {(bool(slab.history), slab.settings["skip_air"]) for slab in slabs} == {(True, False), (False, None)}
     for settings in (slabs[0].settings, [slab for slab in slabs if not slab.history][-1].settings):
         assert next(jsct.stream(parts, GRID, **settings)).grid == slabs[0].grid
         with pytest.raises(TypeError, match="checkpoint"):

@@ -171,7 +171,7 @@ class Belt:
         each = [{"algorithm": self._asked.algorithm, "device": self._asked.device}] * len(self._held)
         if self._plan:
             each = [channel.options.settings(Kept.IN_CHECKPOINT, Kept.IN_RESULT) for channel in self._plan.channels]
-        unsolved = Extent(grid).settings() | {"passes": 0, "slabs": 1, "skip_air": self._asked.skip_air is not False}
+        unsolved = Extent(grid).settings() | {"passes": 0, "slabs": 1, "skip_air": self._asked.skip_air}
         accounts = tuple(Account([], own | unsolved, {}) for own in each)
         return _Air(Solution(grid, (), accounts, self._energies, unmatched=(stretch_of(grid),) * unmatched))
 
