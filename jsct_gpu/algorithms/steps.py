@@ -12,6 +12,7 @@ from .curvature import find_curvature
 from .lipschitz import lipschitz_bound
 from .problem import Block, Problem, add_counts
 
+NO_RAYS = "no ray of the scan meets the grid. Check the grid's center and voxel_size, in millimetres"
 _MOST_STORED_BYTES = 1 << 30
 _PAST_THE_WHOLE = 2.0  # the longest step, over that for the curvature of all data: descent is stable up to there
 _PAST_ONE_SUBSET = 3.0  # likewise for the largest subset's, which protects the voxels that few views see
@@ -102,5 +103,5 @@ def require_rays(size_of_h: float) -> float:
     if not np.isfinite(size_of_h):
         raise InputError("the projector returns NaN or infinite values; expected finite path lengths")
     if size_of_h <= 0:
-        raise InputError("no ray of the scan meets the grid. Check the grid's center and voxel_size, in millimetres")
+        raise InputError(NO_RAYS)
     return size_of_h

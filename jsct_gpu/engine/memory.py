@@ -48,9 +48,8 @@ def plan_loads(backend: Backend, loads: Sequence[Load]) -> MemoryPlan:
         return _plan(backend, loads, [Layout(load.subsets, most) for load, most in zip(loads, views, strict=True)])
     room = _HEADROOM * backend.free_bytes()
     for most, streamed in _device_blocks(max(len(views) for load in loads for views in load.subsets)):
-        if (
-            plan := _plan(backend, loads, [Layout(load.subsets, most, streamed) for load in loads])
-        ).device_bytes <= room:
+        plan = _plan(backend, loads, [Layout(load.subsets, most, streamed) for load in loads])
+        if plan.device_bytes <= room:
             break
     return plan
 

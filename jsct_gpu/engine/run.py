@@ -44,10 +44,8 @@ class Run:
     ) -> None:
         self.problem, self.backend, self.options, self.rays = problem, problem.backend, options, rays
         self._part, self._start_scale = part, channel.start_scale
-        self.model, self.corrections = (
-            ExpectedCounts(problem, channel.beam, channel.ramps),
-            [*_corrections(channel, rays)],
-        )
+        self.model = ExpectedCounts(problem, channel.beam, channel.ramps)
+        self.corrections = list(_corrections(channel, rays))
         self.optimizer = optimizer(problem, options)
         self.history: list[PassRecord] = []
         self.changes: list[float] = []  # of the passes that were steps of the iteration

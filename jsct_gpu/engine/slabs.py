@@ -13,7 +13,7 @@ from .checkpoint import Checkpoint
 from .driver import Driver, Progress
 from .parts import Part
 from .plan import Plan
-from .solution import Solution, in_kind
+from .solution import Solution, in_kind, stretch_of
 
 
 class Watcher:
@@ -62,8 +62,8 @@ class Slab(Work):
         checkpoint: Path | None = None,
         whole: dict[str, Any] | None = None,
     ) -> None:
-        z = part.extent.wanted.coordinates()[0]
-        super().__init__(f"the slab from z = {z[0]:.5g} to {z[-1]:.5g} mm")
+        low, high = stretch_of(part.extent.wanted)
+        super().__init__(f"the slab from z = {low:.5g} to {high:.5g} mm")
         self._plan, self._part, self._announce = plan, part, announce
         self._watcher: Watcher | None = watcher
         self._show, self._checkpoint, self._whole = show, checkpoint, whole

@@ -9,6 +9,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from ..algorithms.steps import NO_RAYS
 from ..execution import Executor
 from ..model.grid import Grid
 from ..support.errors import InputError, MemoryLimitError, warn
@@ -98,9 +99,7 @@ class Split:
         plan, cutter, merger = self.plan, self._cutter, Merger(self.plan.grid, len(self.plan.channels))
         seen = cutter.cuts(count)
         if not (cuts := [cut for cut in seen if len(cut.chosen) == len(plan.channels)]):
-            raise InputError(
-                "no ray of the scan meets the grid. Check the grid's center and voxel_size, in millimetres"
-            )
+            raise InputError(NO_RAYS)
         thickest = max(cuts, key=lambda cut: len(cut.crossed))
         longest = max(cuts, key=lambda cut: sum(len(views) for views, _ in cut.chosen))
         for cut in [thickest] if thickest is longest else [thickest, longest]:

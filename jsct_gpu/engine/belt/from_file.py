@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from ...algorithms.steps import NO_RAYS
 from ...coverage import default_grid, view_heights
 from ...model.geometry import Geometry
 from ...model.grid import Grid
@@ -61,7 +62,7 @@ def _pieces(
     if np.ptp(onward) < _SHORTEST_SCAN or np.max(np.maximum.accumulate(onward) - onward) > 0.25:
         raise InputError("it is no long scan whose views move steadily along z")
     if len(near := np.flatnonzero((places > -2 * height) & (places < grid.shape[0] + 2 * height))) < 2:
-        raise InputError("no ray of the scan meets the grid. Check the grid's center and voxel_size, in millimetres")
+        raise InputError(NO_RAYS)
     runs = filter(len, np.array_split(views[near[0] : near[-1] + 1], math.ceil(np.ptp(places[near]) / height)))
     others, step = {name: reading[name] for name in reading.keys() - {"views"}}, int(views[1] - views[0])
     return (load_scan(path, views=slice(run[0], run[-1] + 1, step), **others) for run in runs)

@@ -77,10 +77,10 @@ class Cutter:
         padding, trim = ((max(sign * margins[0], 0), max(sign * margins[1], 0)) for sign in (1, -1))
         extent = Extent(self.wanted(cut), (padding, *whole.padding[1:]), trim=(trim, *whole.trim[1:]))
         rays = []
-        for own, owned, (views, rows) in zip(self.whole.rays, self._owned(cut), cut.chosen, strict=True):
+        for index, (own, (views, rows)) in enumerate(zip(self.whole.rays, cut.chosen, strict=True)):
             scan, gains = part_of(own.scan, views, rows), own.gains and own.gains.of_rows(rows)
             initial = own.initial and _slices_of(*own.initial, extent.grid)
-            rays.append(Rays(scan, gains, initial, rays_of(own.left_out, views, rows), views, owned[views, rows]))
+            rays.append(Rays(scan, gains, initial, rays_of(own.left_out, views, rows), views, self._owned(cut, index)))
         first, stop = (None if math.isinf(end) else max(int(end) - crossed.start, 0) for end in self._share(cut))
         return Part(extent, tuple(rays), slice(first, stop))
 
@@ -91,7 +91,7 @@ class Cutter:
             left = np.ones((*own.scan.geometry.shape[:2], 1), bool)
             for cut in cuts:
                 views, rows = cut.chosen[index]
-                left[views, rows] &= ~self._owned(cut)[index][views, rows]
+                left[views, rows] &= ~self._owned(cut, index)
             views = np.union1d(np.flatnonzero(left.any(axis=(1, 2))), [0])
             left_out = rays_of(own.left_out, views, slice(None))
             rays.append(Rays(part_of(own.scan, views), own.gains, None, left_out, views, left[views]))
@@ -103,10 +103,11 @@ class Cutter:
         first, stop = cut.kept.start, cut.kept.stop
         return first if first > self.solved.start else -math.inf, stop if stop < self.solved.stop else math.inf
 
-    def _owned(self, cut: Cut) -> list[np.ndarray]:
-        """A row of a view belongs to the slab in which its middle lies."""
-        (first, stop), middles = self._share(cut), ((low + high + 1)[..., None] / 2 for low, high in self._heights)
-        return [(middle >= first) & (middle < stop) for middle in middles]
+    def _owned(self, cut: Cut, scan: int) -> np.ndarray:
+        """Of the cut's rays of that scan. A row of a view belongs to the slab in which its middle lies."""
+        (first, stop), (low, high), chosen = self._share(cut), self._heights[scan], cut.chosen[scan]
+        middle = (low[chosen] + high[chosen] + 1)[..., None] / 2
+        return (middle >= first) & (middle < stop)
 
     def _cuts_at(self, edges: np.ndarray) -> list[Cut]:
         cuts = (self.cut(range(*ends)) for ends in pairwise(np.unique(np.rint(edges)).astype(int).tolist()))

@@ -10,7 +10,7 @@ from ...devices.discovery import ALL_GPUS
 from ...model.grid import Grid
 from ...model.result import PassRecord
 from ...support import checks
-from ..solution import Account, Solution
+from ..solution import Account, Solution, stretch_of
 from ..verdict import worst
 
 
@@ -50,8 +50,8 @@ class Merger:
             accounts.append(Account(history, settings, fit))
         ran = [part for part in parts if part.passes] or parts
         status, complaint = worst((part.status, part.complaint) for part in ran)
-        z, height = self._grid.coordinates()[0], self._grid.voxel_size[0]
-        near = {(a, b) for part in parts for a, b in part.lost or () if a < z[-1] + height and b > z[0] - height}
+        (low, high), height = stretch_of(self._grid), self._grid.voxel_size[0]
+        near = {(a, b) for part in parts for a, b in part.lost or () if a < high + height and b > low - height}
         lost = None if parts[0].lost is None else list(map(list, sorted(near)))
         unmatched = tuple(sorted(ends for part in parts for ends in part.unmatched))
         return Solution(
