@@ -1,121 +1,204 @@
-"""What each constant of the default reconstruction is worth, on data that we did not make.
+"""What each constant of the engine is worth, on data that we did not make.
 
     python benchmarks/constants.py
 
-halves and doubles each, and rewrites that table in docs/benchmarks/constants.md. With -o DIR, it goes there instead.
+halves and doubles each, and rewrites the tables in docs/benchmarks/constants.md. With -o DIR, they go there instead.
 --constants takes some of them. It needs the public scans beside the checkout.
 """
 
 import warnings
-from functools import cache
+from contextlib import contextmanager
+from functools import cache, partial
 from importlib import import_module
 from unittest.mock import patch
 
 import numpy as np
-import scipy.io
 from judging import xcist_scan, xcist_truth
-from reporting import command_line, joined, public_data, run_parts, table
+from measured import NAMES, measured
+from reporting import command_line, joined, run_parts, table
 
 import jsct_gpu as jsct
+from jsct_gpu.engine.driver import Driver
+from jsct_gpu.engine.parts.scans import part_of
+from jsct_gpu.engine.reconstruction import plan_whole
+from jsct_gpu.engine.run import Run
+from jsct_gpu.engine.verdict import judge, judge_fit
+from jsct_gpu.model.detector import slid
 
 CONSTANTS = {  # by the run that they act on
-    "vr-js": {
-        "physics.model_error": "ERROR LEAST_ERROR EDGE_ERROR MOST_EDGE_ERROR ROW_BLUR PARTIAL_VOLUME",
-        "engine.defaults": "STRENGTH NOISE_DELTA METAL",
-        "algorithms.corrections.metal": "METAL_ERROR",
-        "engine.stopping": "SETTLED PASSES",
-        "engine.run": "BRIGHTEST",
-        "algorithms.analytic": "SHARPNESS LEAST_SEEN",
-        "algorithms.curvature": "LEAST_SHARE MOST_SHARE NEIGHBOR_WEIGHT",
-        "algorithms.variance_reduced": "APPROACHES CYCLE STEP MOST_MOMENTUM APPROACH_MOMENTUM REACH_IN_ORDER_WEIGHTED",
+    "default": {
+        "physics.model_error": "_ERROR _LEAST_ERROR _EDGE_ERROR _MOST_EDGE_ERROR _ROW_BLUR _PARTIAL_VOLUME _DEEPEST",
+        "engine.defaults": "_STRENGTH _NOISE_DELTA _METAL",
+        "algorithms.corrections.metal": "_METAL_ERROR",
+        "engine.stopping": "_SETTLED _PASSES",
+        "engine.run": "_BRIGHTEST",
+        "algorithms.analytic": "_SHARPNESS _LEAST_SEEN",
+        "algorithms.curvature": "_LEAST_SHARE _MOST_SHARE _NEIGHBOR_WEIGHT",
+        "algorithms.variance_reduced": "_APPROACHES _CYCLE _STEP _MOST_MOMENTUM _APPROACH_MOMENTUM "
+        "_REACH_IN_ORDER_WEIGHTED _MOST_IN_ORDER",
     },
-    "sa-js": {"algorithms.steps": "PAST_THE_WHOLE PAST_ONE_SUBSET SUBSETS_TO_DOUBLE"},
-    "rings": {"physics.gains": "SUPPLE STIFF BEND OUTLIER CHANCE IN_AIR SURER STEEPEST_RING WIDEST_RING"},
-    "two energies": {"engine.energies": "DEPTH"},
+    "sa-js": {"algorithms.steps": "_PAST_THE_WHOLE _PAST_ONE_SUBSET _FLATTER"},
+    "poisson": {
+        "engine.defaults": "_TOLERANCE _DELTA",
+        "algorithms.variance_reduced": "_SHORT_CYCLE _REACH_IN_ORDER _REACH_SHUFFLED",
+        "algorithms.guard": "_RUNAWAY",
+    },
+    "extent": {
+        "engine.extent.padding": "_LEAST_LOSS _BEYOND_THE_FIELD",
+        "engine.extent.trimming": "_MARGIN _NARROWEST_FAN _UPRIGHT",
+        "physics.silhouettes": "_ROWS_IN_A_CELL _SURE",
+    },
+    "spectrum": {"physics.hardening": "_DEEPEST _LIGHT_REACH _ACCURACY"},
+    "two energies": {"engine.energies": "_DEPTH"},
+    "rings": {
+        "physics.gains": "_SUPPLE _STIFF _BEND _OUTLIER _CHANCE _IN_AIR _SURER _STEEPEST_RING _WIDEST_RING _ROUNDS "
+        "_ROWS_ALIKE",
+    },
+    "slabs": {"engine.parts.cutting": "GUARD"},
+    "belt": {"engine.belt.streaming": "_LAG _AHEAD _BEYOND"},
+    "alarms": {
+        "engine.verdict": "_POOR_FIT _ODD _LEAST_ODD _NEIGHBORS _VISIBLE _WILD _STALLED _REBOUND _PASSES_TO_RECOVER "
+        "_PASSES_TO_SETTLE _STABLE_CYCLE",
+        "algorithms.fit": "_ROWS_IN_A_BAND _FARTHEST _FORGIVEN _UNFORGIVEN",
+    },
 }
-RUNS = {f"{module}._{n}": run for run, own in CONSTANTS.items() for module, names in own.items() for n in names.split()}
-EVERY = 4  # of the measured views, one in so many is left out of the fit
+RUNS = {f"{module}.{n}": run for run, own in CONSTANTS.items() for module, names in own.items() for n in names.split()}
+OPTIONS = {"sa-js": {"algorithm": "sa-js"}, "poisson": {"model_error": 0}, "slabs": {"slabs": 3}}
 GAINS = 0.01  # the spread of those that are put in, for the constants of rings
+COLUMNS = ["Constant", "Value", "XCIST", "Its solids", *(f"`{name}`" for name in NAMES), "Work"]
 
 
 @cache
-def measured(name):
-    """The scan without those views, its grid, and their geometry and line integrals."""
-    if name == "walnut":
-        data = np.load(public_data(name) / "walnut.npz")
-        integrals = data["line_integrals"].astype(np.float32)[:, 96:160] - 0.028
-        integrals = -np.log(np.exp(-integrals).reshape(120, 32, 2, 128, 2).mean(axis=(2, 4)))
-        distances = {"source_to_axis": 210.66, "source_to_detector": 553.74}
-        whole = jsct.Geometry.circular(
-            angles_deg=data["angles_deg"], detector_shape=(32, 128), pixel_size=0.8, **distances
-        )
-        grid = jsct.Grid((40, 128, 128), 0.304)
-    elif name == "discs":
-        data = scipy.io.loadmat(public_data(name) / "htc2022_ta_full.mat", simplify_cells=True)
-        integrals = data["CtDataFull"]["sinogram"][:720:5, None] - 0.013
-        integrals = -np.log(np.exp(-integrals).reshape(144, 1, 280, 2).mean(axis=3))
-        distances = {"source_to_axis": 410.66, "source_to_detector": 553.74}
-        whole = jsct.Geometry.circular(
-            angles_deg=np.arange(144) * 2.5, detector_shape=(1, 280), pixel_size=0.4, **distances
-        )
-        grid = jsct.Grid((1, 256, 256), 0.2966)
+def problem(name):
+    return (xcist_scan("70keV", spectrum="none"), xcist_truth().grid) if name == "xcist" else measured(name)[:2]
+
+
+@contextmanager
+def counted_work():
+    """Yields a list that gets the voxels of each pass."""
+    work, advance = [], Run.advance
+    with patch.object(Run, "advance", lambda run, xs: (work.append(run.backend.grid.size), advance(run, xs))):
+        yield work
+
+
+def streamed(scan, grid, **options):
+    pieces = (part_of(scan, views) for views in np.array_split(np.arange(scan.geometry.views), 40))
+    volume = np.zeros(grid.shape, np.float32)
+    for slab in jsct.stream(pieces, grid, **options):
+        here, there = grid.overlap(slab.grid)
+        volume[here] = slab.volume[there]
+    return volume
+
+
+def solved(run, name, device):
+    """The volume, and the work that it took."""
+    (scan, grid), options = problem(name), {"algorithm": "vr-js", "device": device} | OPTIONS.get(run, {})
+    if run == "rings":
+        gains = 1 + GAINS * np.random.default_rng(0).standard_normal(scan.geometry.detector_shape)
+        scan, options["rings"] = jsct.Scan(scan.counts * gains, scan.blank, scan.geometry, find_bad_rays=False), True
+    with counted_work() as work:
+        if run == "two energies":
+            volume = jsct.decompose([xcist_scan("140kVp"), xcist_scan("80kVp")], grid, **options).at(70)
+        elif run == "belt":
+            volume = streamed(scan, grid, **options)
+        else:
+            volume = jsct.reconstruct(xcist_scan("140kVp") if run == "spectrum" else scan, grid, **options).volume
+    return volume, sum(work)
+
+
+usual = cache(solved)
+
+
+def scores(solve, run, device):
+    """The errors of COLUMNS, and then the work for each scan."""
+    truth, helical = xcist_truth(), run in ("spectrum", "two energies", "slabs", "belt")
+    found = {name: solve(run, name, device) for name in ("xcist", *(() if helical else NAMES))}
+    if run in ("rings", "slabs", "belt"):
+        off = {name: volume - usual("default", name, device)[0] for name, (volume, _) in found.items()}
+        bag, solids = off.pop("xcist"), np.any(list(truth.solids.values()), axis=0)
+        errors = [np.linalg.norm(each) for each in (bag[truth.non_metal], bag[solids], *off.values())]
     else:
-        scan = jsct.load_scan(public_data(name) / "tooth.h5", center=296.1, bin=2)
-        integrals, whole, grid = -np.log(scan.counts / scan.blank), scan.geometry, jsct.Grid((1, 320, 320), 2.0)
-    unseen = np.arange(whole.views) % EVERY == 1
-    used, left = (
-        jsct.Geometry.from_vectors(whole.vectors[views], whole.detector_shape, beam=whole.beam)
-        for views in (~unseen, unseen)
-    )
-    scan = jsct.Scan.from_line_integrals(integrals[~unseen], used, find_bad_rays=False)
-    return scan, grid, jsct.projector(left, grid), integrals[unseen]
+        errors = [truth.score(found["xcist"][0])[name] for name in ("non_metal", "interiors")]
+        errors += [measured(name).error(found[name][0]) for name in list(found)[1:]]
+    return np.array([*errors, *[np.nan] * (5 - len(errors)), *(work for _, work in found.values())])
 
 
-def with_uneven_gains(scan):
-    gains = 1 + GAINS * np.random.default_rng(0).standard_normal(scan.geometry.detector_shape)
-    return jsct.Scan(scan.counts * gains, scan.blank, scan.geometry, find_bad_rays=False)
+def halved_and_doubled(name, measure):
+    """The first cells of its row, and `measure()` for each."""
+    module, _, constant = name.rpartition(".")
+    value, found = getattr(import_module(f"jsct_gpu.{module}"), constant), []
+    # A momentum m adds up 1 / (1 - m) steps, and it is those that are halved and doubled.
+    for other in (2 * value - 1, (1 + value) / 2) if "MOMENTUM" in name else (value / 2, 2 * value):
+        with patch(f"jsct_gpu.{name}", type(value)(other)):
+            found.append(measure())
+    return [f"`{module.rpartition('.')[2]}.{constant}`", f"{value:.3g}"], np.transpose(found)
 
 
-def scores(run, device):
-    """XCIST's error outside metal and within solids, and each measured scan's on unseen views; and all the passes."""
-    options, truth = {"algorithm": "sa-js" if run == "sa-js" else "vr-js", "device": device}, xcist_truth()
-    if run == "two energies":
-        maps = jsct.decompose([xcist_scan("140kVp"), xcist_scan("80kVp")], truth.grid, **options)
-        found = truth.score(maps.at(70))
-        return np.array([found["non_metal"], found["interiors"], np.nan, np.nan, np.nan, len(maps.history)])
-
-    def solved(scan, grid):
-        return jsct.reconstruct(
-            with_uneven_gains(scan) if run == "rings" else scan, grid, rings=run == "rings", **options
-        )
-
-    result = solved(xcist_scan("70keV", spectrum="none"), truth.grid)
-    found = truth.score(result.volume)
-    errors, passes = [found["non_metal"], found["interiors"]], len(result.history)
-    for scan, grid, pair, unseen in map(measured, ("walnut", "discs", "tooth")):
-        result = solved(scan, grid)
-        errors.append(np.sqrt(np.mean((pair.forward(result.volume) - unseen) ** 2)))
-        passes += len(result.history)
-    return np.array([*errors, passes])
+def changes(runs, args):
+    rows = []
+    for name in (name for name in args.constants if RUNS[name] in runs):
+        before = scores(usual, RUNS[name], args.device)
+        cells, after = halved_and_doubled(name, partial(scores, solved, RUNS[name], args.device))
+        ratios = after / before[:, None]
+        for pair in np.rint(100 * (np.vstack([ratios[:5], ratios[5:].mean(axis=0)]) - 1)) + 0.0:
+            cells.append("" if np.isnan(pair[0]) else joined(pair, "+.0f").replace("+0", "0"))
+        rows.append(cells)
+        print(*cells, sep=" | ", flush=True)
+    return table(COLUMNS, rows)
 
 
-def constants(args):
-    rows, usual = [], cache(scores)
-    for name in args.constants:
-        (module, _, constant), run, changes = name.rpartition("."), RUNS[name], []
-        value, before = getattr(import_module(f"jsct_gpu.{module}"), constant), usual(run, args.device)
-        # A momentum m adds up 1 / (1 - m) steps, and it is those that are halved and doubled.
-        for other in (2 * value - 1, (1 + value) / 2) if "MOMENTUM" in name else (value / 2, 2 * value):
-            with patch(f"jsct_gpu.{name}", type(value)(other)):
-                changes.append(np.rint(100 * (scores(run, args.device) / before - 1)) + 0.0)
-        cells = ("" if np.isnan(pair[0]) else joined(pair, "+.0f").replace("+0", "0") for pair in np.transpose(changes))
-        rows.append([f"`{module.rpartition('.')[2]}.{constant}`", f"{value:.3g}", *cells])
-        print(*rows[-1], sep=" | ", flush=True)
-    return table(["Constant", "Value", "XCIST", "Its solids", "`walnut`", "`discs`", "`tooth`", "Passes"], rows)
+def trials(name):
+    """Scans and options, each with whether it deserves a warning."""
+    scan, _ = problem(name)
+    views, _, columns = scan.geometry.shape
+    for rays in (np.s_[views // 2, :, columns // 4 : -columns // 4], np.s_[..., columns // 3]):
+        counts = scan.counts.astype(np.float32)
+        counts[rays] *= 0.5
+        yield jsct.Scan(counts, scan.blank, scan.geometry, find_bad_rays=False), {}, True
+    yield jsct.Scan(scan.counts, scan.blank, slid(scan.geometry, 4), find_bad_rays=False), {}, True
+    yield scan, {}, False
+    for passes in (6, 12, 30) if name in ("discs", "tooth") else ():
+        paper = {"model_error": 0, "passes": passes}
+        yield scan, paper | {"algorithm": "sa-js"}, False
+        yield scan, paper | {"algorithm": "osa-js", "subsets": 4}, False
+        yield scan, paper | {"algorithm": "osa-js", "subsets": 48, "table": "initial"}, True
+
+
+def alarms(args):
+    """Each trial is solved once, and then judged with each value."""
+    ended = []
+    for name in ("xcist", *NAMES):
+        for scan, options, faulty in trials(name):
+            driver = Driver(*plan_whole([scan], problem(name)[1], {"algorithm": "vr-js"} | options), "cpu")
+            driver.start()
+            ended.append((driver, driver._iterate(None, None), faulty, bool(options)))
+
+    def mistakes():
+        wrong = [0, 0]
+        for driver, status, faulty, of_the_algorithm in ended:
+            (run,), xs = driver.runs, driver.xs
+            said = (
+                judge(driver.plan, run, xs, status)[1] if of_the_algorithm else "warning" in judge_fit(run, xs, status)
+            )
+            wrong[faulty] += bool(said) != faulty
+        return wrong
+
+    faults = sum(faulty for _, _, faulty, _ in ended)
+    rows = [["As they are", "", *mistakes()]]
+    for name in (name for name in args.constants if RUNS[name] == "alarms"):
+        cells, found = halved_and_doubled(name, mistakes)
+        rows.append([*cells, *(joined(pair, "d") for pair in found)])
+    return table(["Constant", "Value", f"False alarms, of {len(ended) - faults}", f"Missed, of {faults}"], rows)
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", jsct.JsctWarning)
-    parser = command_line(__doc__, ["constants"])
+    parts = {
+        "image": partial(changes, ("default", "sa-js", "extent", "spectrum", "two energies")),
+        "poisson": partial(changes, ("poisson",)),
+        "distance": partial(changes, ("rings", "slabs", "belt")),
+        "alarms": alarms,
+    }
+    parser = command_line(__doc__, parts)
     parser.add_argument("--constants", nargs="+", choices=RUNS, default=list(RUNS), metavar="NAME")
-    run_parts("constants.md", {"constants": constants}, parser.parse_args())
+    run_parts("constants.md", parts, parser.parse_args())

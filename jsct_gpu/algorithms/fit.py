@@ -8,7 +8,7 @@ import numpy as np
 from ..physics.model_error import coarseness
 from .problem import Block, Problem
 
-_ROWS_IN_A_BAND = 8
+_ROWS_IN_A_BAND = 8  # enough to average out a thin wall, and few enough for a tilted detector to show
 _FARTHEST = 4.0  # what one band counts for in its view and its column: a wall seen edge on spoils a few, and far more
 _FORGIVEN, _UNFORGIVEN = 0.7, 0.1  # of the variance between a band's rows; and the least that stays of what they share
 

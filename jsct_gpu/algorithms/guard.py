@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from .monitor import remaining_moves
 
 _ROUNDING = 1e-10  # of the objective; float32 projections leave about that much
-_RUNAWAY = 4.0  # times the last cycle's move
-_POOR_START = 0.5  # a first move of this share of a given volume
+_RUNAWAY = 4.0  # times the last cycle's move; momentum that is still building up makes less
+_POOR_START = 0.5  # a given volume whose first move is this share of it was no better than none
 
 
 @dataclass

@@ -2,8 +2,8 @@
 
 import math
 
-LEAST_STEPS = 4
-_SLOWEST_DECAY = 0.25  # of the distance, as a power of the passes
+LEAST_STEPS = 4  # to compare the changes with those at half the passes, and not with the first
+_SLOWEST_DECAY = 0.25  # of the distance, as a power of the passes; it keeps the sum finite where changes stall
 
 
 def estimate_distance(changes: list[float]) -> float | None:

@@ -16,7 +16,6 @@ NO_RAYS = "no ray of the scan meets the grid. Check the grid's center and voxel_
 _MOST_STORED_BYTES = 1 << 30
 _PAST_THE_WHOLE = 2.0  # the longest step, over that for the curvature of all data: descent is stable up to there
 _PAST_ONE_SUBSET = 3.0  # likewise for the largest subset's, which protects the voxels that few views see
-_SUBSETS_TO_DOUBLE = 12  # before the step grows to twice: an average of a few subsets is nearly plain descent
 _FLATTER = 1 / 32  # Z is cut by this and b grows to match, which keeps b + g positive
 _SOLVERS = {
     "fixed-trust-region": Solver.FIXED_TRUST_REGION,
@@ -74,7 +73,7 @@ class FittedJensenStep(JensenStep):
         find_curvature(problem, image, b, *spares, whole=whole)
         # A residual acts until its subset is drawn again, and what only its own view sees must not overshoot by then.
         views = views_of_a_voxel(problem.system.geometry) / count
-        whole /= min(views, 1 + (count - 1) / _SUBSETS_TO_DOUBLE, _PAST_THE_WHOLE)
+        whole /= min(views, _PAST_THE_WHOLE * count / (count + 1))  # one subset is plain descent
         b /= _PAST_ONE_SUBSET
         self._backend.xp.maximum(b, whole, out=b)
         self.z *= _FLATTER

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-SHARE = 0.15
+SHARE = 0.15  # above 0, it bounds the pull of a ray that expects far too much; small, the weights stay the data's
 ERROR_LEVELS = 32
 ERROR_BITS = 0xFF
 

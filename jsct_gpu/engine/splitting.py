@@ -103,7 +103,7 @@ class Split:
         thickest = max(cuts, key=lambda cut: len(cut.crossed))
         longest = max(cuts, key=lambda cut: sum(len(views) for views, _ in cut.chosen))
         for cut in [thickest] if thickest is longest else [thickest, longest]:
-            self._require_room(cutter.part(cut))
+            self._require_room(cutter.part(cut, with_counts=False))
         if unused := self.saved.unused(set(map(self._slices, cuts))):
             warn(unused)
         _log.info("solving in %d slabs", len(cuts))

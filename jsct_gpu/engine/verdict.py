@@ -16,12 +16,18 @@ from .plan import Plan
 from .run import Run
 from .solution import Stretch
 
-_PASSES_TO_RECOVER, _PASSES_TO_SETTLE = 8, 20
-_POOR_FIT = 1.5  # a misfit. Sound bags have about 0.5, and up to 1.3 if their walls are far thinner than a voxel
-_ODD, _LEAST_ODD = 4.0, 1.2  # the most that a view's or a column's may be, over its neighbours' and in itself
 POOR_FIT_WORDS = "the volume explains the data poorly"
-_SETTLED = 0.02  # a pass's change over the volume's RMS, above which a poor fit may only be unfinished
-_STABLE_CYCLE = 8  # subsets
+_POOR_FIT = 1.5  # a misfit. Sound bags have about 0.5, and up to 1.3 if their walls are far thinner than a voxel
+_ODD = 4.0  # times its neighbours' misfit, a view or a column is at fault; a wall along the rays makes less
+_LEAST_ODD = 1.2  # a misfit that noise alone does not reach, however well the neighbours fit
+_NEIGHBORS = 11  # views or columns; their median passes over five bad ones in a row
+_VISIBLE = 0.02  # a pass's change over the volume's RMS: about the noise of a typical image
+_WILD = 0.3  # likewise, and more than even the first passes of a sound run keep up
+_STALLED = 0.8  # of the change at half the passes. A sound run's falls to half, or faster
+_REBOUND = 1.15  # times the least change so far, which rounding and a fixed order do not explain
+_PASSES_TO_RECOVER = 8  # from the overshoot of a table that is filled at the start
+_PASSES_TO_SETTLE = 20  # an average lags, so a sound run swings for so long too
+_STABLE_CYCLE = 8  # subsets, up to which an average in cyclic order converges
 
 
 def judge(plan: Plan, run: Run, xs: Sequence[Array], status: str) -> tuple[str, str]:
@@ -53,7 +59,7 @@ def judge_fit(run: Run, xs: Sequence[Array], status: str) -> dict[str, Any]:
     }
     view = view if run.rays.views is None else int(run.rays.views[view])
     fit = {"misfit": float(misfits.whole), "worst_view": view, "worst_column": column} | fit
-    settled = status == "converged" or (len(run.changes) > 2 and run.changes[-1] < _SETTLED * run.sizes[-1])
+    settled = status == "converged" or (len(run.changes) > 2 and run.changes[-1] < _VISIBLE * run.sizes[-1])
     causes = []
     if odd_view and run.changes:
         causes.append(f"view {view} fits far worse than its neighbours: check its angle and its beam, or mask it")
@@ -85,7 +91,7 @@ def find_unmatched(runs: Sequence[Run], volumes: Sequence[np.ndarray], grid: Gri
 
 def _oddest(misfits: np.ndarray) -> tuple[int, bool]:
     """The one that stands out most from those around it, and whether that is a fault."""
-    limits = np.maximum(_ODD * median_filter(misfits, 11, mode="mirror"), _LEAST_ODD)
+    limits = np.maximum(_ODD * median_filter(misfits, _NEIGHBORS, mode="mirror"), _LEAST_ODD)
     limits = np.maximum(limits, _ODD / 3 * np.quantile(misfits, 0.9))  # a wall along the rays spoils runs of them
     worst = int(np.argmax(misfits / limits))
     return worst, bool(misfits[worst] > limits[worst])
@@ -126,14 +132,12 @@ def _diagnose(run: Run, xs: Sequence[Array]) -> Literal["sound", "restless", "ri
         return "sound"
     restless = _is_restless(changes, sizes[-1])
     restless |= options.recipe.order == "cyclic" and _is_oscillating(changes, sizes[-1])
-    # The paper's start overshoots in its first passes, and then recovers.
     early = len(changes) < _PASSES_TO_RECOVER
     if not restless and not (early and options.table == "initial"):
         return "sound"
     if not run.is_below_start(xs):
         return "restless" if early else "rising"
     steady = options.recipe.order in ("all", "shuffled") or _is_drifting(changes, sizes)
-    # An average lags, so a sound run swings for a while too. Only a long cycle of subsets keeps that up.
     long_cycle = options.recipe.order == "cyclic" and options.subsets > _STABLE_CYCLE
     steady |= len(changes) < _PASSES_TO_SETTLE and not long_cycle
     return "restless" if restless and not steady else "sound"
@@ -144,13 +148,14 @@ def _is_restless(changes: list[float], size: float) -> bool:
     if len(changes) < LEAST_STEPS:
         return False
     now, then = recent(changes, len(changes)), recent(changes, len(changes) // 2)
-    return now > 0.8 * then and now > (0.02 if len(changes) >= 2 * LEAST_STEPS else 0.3) * size
+    return now > _STALLED * then and now > (_VISIBLE if len(changes) >= _PASSES_TO_RECOVER else _WILD) * size
 
 
 def _is_oscillating(changes: list[float], size: float) -> bool:
     """For a fixed order of subsets, in which a sound run's changes only fall."""
     return any(
-        changes[n] > max(1.15 * min(changes[:n]), 0.05 * size) for n in range(max(len(changes) - 3, 1), len(changes))
+        changes[n] > max(_REBOUND * min(changes[:n]), _VISIBLE * size)
+        for n in range(max(len(changes) - 3, 1), len(changes))
     )
 
 

@@ -18,7 +18,7 @@ from ..support.errors import InputError
 
 _DEEPEST = 12.0  # line integral at the beam's mean energy; little is measured beyond
 _LIGHT_REACH = 0.1  # of the way to the next material, a voxel is still all light: most plastics are denser than water
-_ACCURACY = 1e-3  # of a transmission
+_ACCURACY = 1e-3  # of a transmission: under the noise of a ray with a million photons
 _FEWEST_ENERGIES, _MOST_ENERGIES = 6, 24
 
 

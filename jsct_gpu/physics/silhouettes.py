@@ -10,7 +10,7 @@ from ..devices.rays import Measurements
 from ..model.geometry import Geometry
 from ..support.arrays import beside, module_of, on_host, views_at_once
 
-_ROWS_IN_A_CELL = 4
+_ROWS_IN_A_CELL = 4  # which halves the noise, and costs no more than the margin that is kept anyway
 _SURE = 6.0  # standard deviations; noise alone passes that once in a billion cells
 _POOLS = ((1, 4), (4, 4), (8, 8), (16, 16), (32, 32))  # of views and columns, in which a faint silhouette stands out
 

@@ -10,8 +10,8 @@ from ...support.errors import warn
 from ..parts.merging import Merger
 from ..solution import Solution
 
-_FEWEST_VOXELS = 4
-_LONGEST_MM = 5000
+_FEWEST_VOXELS = 4  # in a slice, so that a speck of noise opens no bag
+_LONGEST_MM = 5000  # longer than any baggage; it bounds the memory when no gap comes
 
 
 class Bags:

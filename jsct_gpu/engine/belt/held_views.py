@@ -18,7 +18,7 @@ from ..parts.cutting import detector_height
 from ..parts.scans import joined, part_of
 
 _LONGEST_PIECE, _CHUNK = 1.5, 0.25  # detector heights: a piece that is longer than the first is taken in such chunks
-_MOST_VIEWS = 4096  # in a chunk
+_MOST_VIEWS = 4096  # in a chunk, which bounds its memory while the belt stands
 _REPEATS, _SAME_ANGLE, _SAME_PLACE = 4, math.radians(0.1), 1 / 64  # the last in detector heights
 _LEAST_JUMP, _JUMP = 0.05, 8.0  # views are lost where the belt jumps by both: detector heights, and usual steps
 

@@ -30,7 +30,7 @@ from .held_views import HeldViews
 
 _LAG = 4  # detector heights that a slice's far face may fall behind the source. Less would shorten the slabs
 _AHEAD = 1  # slices of a slab's guard whose rays it waits for; each more would shorten all slabs
-_BEYOND = 0.25  # detector heights past the source's first and last place, to which slices are given
+_BEYOND = 0.25  # detector heights past the source's first and last place, to which slices have enough views
 _SINGLE = ("projector", "initial", "subsets")
 Piece = ScanData | Sequence[ScanData | None]
 

@@ -21,7 +21,7 @@ from .ledger import Ledger
 from .streaming import Belt
 
 _log = logging.getLogger("jsct_gpu")
-_RUN_UP = 2.0  # detector heights before a bag's end, from where the views are read again after a kill
+_RUN_UP = 2.0  # detector heights before a bag's end, from where views are read again: no cone reaches further
 
 
 class _Reader:

@@ -7,7 +7,7 @@ import numpy as np
 from ...model.grid import Grid
 from ...support.errors import warn
 
-_RIM = 1.05
+_RIM = 1.05  # an end slice over one further in. Matter that piles up there makes more, and an even object less
 
 
 @dataclass(frozen=True)

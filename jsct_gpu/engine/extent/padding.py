@@ -15,8 +15,8 @@ from .margins import Extent
 
 _LEAST_LOSS = 0.05  # the loss of counts that marks a ray as passing through the object, unless noise is larger
 _BEYOND_THE_FIELD = 1.25  # an object that overflows the detector is given this many radii of the field
-_WIDEST_PLATE = 4  # radii of the field
-_SLACK = 0.01  # voxels
+_WIDEST_PLATE = 4  # radii of the field. Rays that graze a plate would ask for a grid without end
+_SLACK = 0.01  # voxels, so that rounding adds no slice
 
 
 def find_extent(data: Measurements, geometry: Geometry, grid: Grid, *, if_unsure: bool) -> Extent:

@@ -16,9 +16,9 @@ from ...physics.silhouettes import Silhouettes, find_silhouettes
 from ...projectors.view_table import LONGEST_HOLD, NARROWEST_HELD
 from .margins import Extent
 
-_MARGIN = 3  # voxels or pixels, whichever are larger
+_MARGIN = 3  # voxels or pixels, whichever are larger: room for the blur of an edge
 _NARROWEST_FAN = math.radians(3)  # of the directions that look along a face, to each side
-_UPRIGHT = 0.95
+_UPRIGHT = math.radians(18)  # the most that columns may lean from z, for their ends to bound the object in the plane
 
 
 class _Edges(NamedTuple):
@@ -33,7 +33,7 @@ def air_to_trim(data: Measurements, geometry: Geometry, extent: Extent, photon: 
     """The voxels that can go from each end of the padded grid, along z, y and x."""
     grid, rows = extent.grid, triples(geometry)[3]
     nothing = [[0, 0]] * 3
-    if np.any(np.abs(rows[:, 2]) < _UPRIGHT * np.linalg.norm(rows, axis=1)):
+    if np.any(np.abs(rows[:, 2]) < math.cos(_UPRIGHT) * np.linalg.norm(rows, axis=1)):
         return nothing
     silhouettes = find_silhouettes(data, geometry, photon)
     if not len(silhouettes.views):

@@ -70,15 +70,15 @@ class Cutter:
     def wanted(self, cut: Cut) -> Grid:
         return self.whole.extent.wanted.slices(cut.kept.start + self.shift, cut.kept.stop + self.shift)
 
-    def part(self, cut: Cut) -> Part:
-        """For a cut that has rays of every scan."""
+    def part(self, cut: Cut, *, with_counts: bool = True) -> Part:
+        """For a cut that has rays of every scan. Without the counts, it serves only to plan the memory."""
         whole, kept, crossed = self.whole.extent, cut.kept, self._within_grid(cut)
         margins = kept.start - crossed.start, crossed.stop - kept.stop
         padding, trim = ((max(sign * margins[0], 0), max(sign * margins[1], 0)) for sign in (1, -1))
         extent = Extent(self.wanted(cut), (padding, *whole.padding[1:]), trim=(trim, *whole.trim[1:]))
         rays = []
         for index, (own, (views, rows)) in enumerate(zip(self.whole.rays, cut.chosen, strict=True)):
-            scan, gains = part_of(own.scan, views, rows), own.gains and own.gains.of_rows(rows)
+            scan, gains = part_of(own.scan, views, rows, with_counts=with_counts), own.gains and own.gains.of_rows(rows)
             initial = own.initial and _slices_of(*own.initial, extent.grid)
             rays.append(Rays(scan, gains, initial, rays_of(own.left_out, views, rows), views, self._owned(cut, index)))
         first, stop = (None if math.isinf(end) else max(int(end) - crossed.start, 0) for end in self._share(cut))

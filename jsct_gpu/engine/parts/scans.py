@@ -11,14 +11,15 @@ from ...model.scan import ScanData
 from ...support.arrays import beside, module_of
 
 
-def part_of(scan: ScanData, views: np.ndarray, rows: slice = slice(None)) -> ScanData:
-    """A copy, so that it does not keep the whole in memory."""
+def part_of(scan: ScanData, views: np.ndarray, rows: slice = slice(None), *, with_counts: bool = True) -> ScanData:
+    """A copy, so that it does not keep the whole in memory. Without the counts, others of their shape stand in."""
     height, columns = scan.geometry.detector_shape
     kept = range(height)[rows]
     middle = (kept[0] + kept[-1]) / 2, (columns - 1) / 2
     geometry = window(select_views(scan.geometry, views), middle, (len(kept), columns), (1, 1))
     with beside(scan._counts):
-        counts = module_of(scan._counts).ascontiguousarray(scan._counts[:, rows][views])
+        counts = scan._counts[:, rows]
+        counts = module_of(counts).ascontiguousarray(counts[views]) if with_counts else counts[: len(views)]
     blank, mask, background = (rays_of(array, views, rows) for array in (scan.blank, scan.mask, scan.background))
     return ScanData(counts, blank, geometry, mask, background, scan.spectrum, scan._cuda_index)
 
