@@ -28,7 +28,7 @@ from jsct_gpu.model.detector import slid
 CONSTANTS = {  # by the run that they act on
     "default": {
         "physics.model_error": "_ERROR _LEAST_ERROR _EDGE_ERROR _MOST_EDGE_ERROR _ROW_BLUR _PARTIAL_VOLUME _DEEPEST",
-        "engine.defaults": "_STRENGTH _NOISE_DELTA _METAL",
+        "engine.defaults": "_STRENGTH _NOISE_DELTA _EDGE _METAL",
         "algorithms.corrections.metal": "_METAL_ERROR",
         "engine.stopping": "_SETTLED _PASSES",
         "engine.run": "_BRIGHTEST",
@@ -55,7 +55,7 @@ CONSTANTS = {  # by the run that they act on
         "_ROWS_ALIKE",
     },
     "slabs": {"engine.parts.cutting": "GUARD"},
-    "belt": {"engine.belt.streaming": "_LAG _AHEAD _BEYOND"},
+    "belt": {"engine.belt.streaming": "_LAG _BEYOND"},
     "alarms": {
         "engine.verdict": "_POOR_FIT _ODD _LEAST_ODD _NEIGHBORS _VISIBLE _WILD _STALLED _REBOUND _PASSES_TO_RECOVER "
         "_PASSES_TO_SETTLE _STABLE_CYCLE",
@@ -77,7 +77,7 @@ def problem(name):
 def counted_work():
     """Yields a list that gets the voxels of each pass."""
     work, advance = [], Run.advance
-    with patch.object(Run, "advance", lambda run, xs: (work.append(run.backend.grid.size), advance(run, xs))):
+    with patch.object(Run, "advance", lambda run, runs: (work.append(run.backend.grid.size), advance(run, runs))):
         yield work
 
 

@@ -8,7 +8,7 @@ extern "C" __global__ void residuals(float* rays, long long count, long long pix
 }
 
 // Weighing in jsct_gpu/devices/backend.py has the same values, and says what they mean.
-constexpr int PARABOLA = 1, COUNTS = 2;
+constexpr int PARABOLA = 1, COUNTS = 2, VARIANCE = 3;
 
 extern "C" __global__ void weigh(float* rays, long long count, long long pixels, RayData data, float least, int weighing) {
     const long long i = thread_number();
@@ -21,7 +21,8 @@ extern "C" __global__ void weigh(float* rays, long long count, long long pixels,
     float counts = fmaxf(ray.counts, least), value = data.temper * rays[i];
     if (weighing == PARABOLA) value = logf(ray.blank / counts) - value;
     else if (data.variance > 0) counts = 2 * counts + 3 * data.photon;
-    rays[i] = ray.blank > 0 ? counts / (1 + ray.variance * counts) * value : 0;
+    const float weight = counts / (1 + ray.variance * counts);
+    rays[i] = !(ray.blank > 0) ? 0 : weighing == VARIANCE ? 1 / (weight * data.variance) : weight * value;
 }
 
 extern "C" __global__ void add_errors(int* packed, const float* errors, long long count) {

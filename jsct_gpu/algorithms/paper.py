@@ -52,10 +52,13 @@ class SubsetDescent(Optimizer):
             return False
         order = visiting_order(self.options.recipe.order, self.problem.subset_count, self.options.seed, index)
         use = TableUse.NONE if self.total is None else TableUse.SWAP
-        for subset, blocks in self.problem.subsets(order, use):
-            add_residuals(self._step.watch(blocks), self.x, use, self.fresh)
-            self._step(subset, self.x, self._next, self.total, self.fresh)
-            self.x, self._next = self._next, self.x
+        with self.problem.relieving(self.total):
+            for subset, blocks in self.problem.subsets(order, use):
+                if self.total is None and self.problem.relief:  # each subset takes its share, as of the penalty
+                    self.backend.xp.divide(self.problem.relief.gradient, len(order), out=self.fresh)
+                add_residuals(self._step.watch(blocks), self.x, use, self.fresh)
+                self._step(subset, self.x, self._next, self.total, self.fresh)
+                self.x, self._next = self._next, self.x
         return True
 
 

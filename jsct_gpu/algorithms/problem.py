@@ -1,6 +1,7 @@
 """The data of one reconstruction on one device, as the algorithms walk through it."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import accumulate, islice
@@ -15,6 +16,7 @@ from ..devices.rays import Measurements, RayStore, ResidentRays
 from ..physics.model_error import RayModel
 from ..projectors.base import Projector, System
 from .priors import Prior
+from .priors.relief import Relief
 
 
 @dataclass(frozen=True)
@@ -62,6 +64,7 @@ class Problem:
         self._rays = self.new_rays()  # after the store, which needs as much for a moment
         self._sums = self.backend.xp.zeros(1, np.float64)
         self._likelihood = PLAIN
+        self.relief: Relief | None = None  # of the prior
 
     def new_rays(self) -> Array:
         """Room for any one block."""
@@ -115,6 +118,16 @@ class Problem:
         spare.fill(0)
         return longest
 
+    @contextmanager
+    def relieving(self, residuals: Array | None) -> Iterator[None]:
+        """Meanwhile, that lasting backprojection also holds the relief's gradient."""
+        if self.relief is None or residuals is None:
+            yield
+            return
+        residuals += self.relief.gradient
+        yield
+        residuals -= self.relief.gradient
+
     def snapshot(self, x: Array, residuals: Array) -> float:
         """Phi(x). The same projection fills the table, and is backprojected into `residuals`."""
 
@@ -134,6 +147,8 @@ class Problem:
             self.backend.add_data_term(block.rays, block.data, self._sums)
         if x is not None:
             self.prior.add_value(self.backend, x, self._sums)
+            if self.relief:
+                self.relief.subtract_value(x, self._sums)
         return float(self.backend.download(self._sums)[0]) / self.ray_model.unit
 
 

@@ -70,7 +70,9 @@ class VarianceReduced(Optimizer):
             self._begin()
         schedule = self._schedule
         if schedule.approaches:
-            self._approach()
+            self.anchor.fill(0)
+            with self.problem.relieving(self.anchor):
+                self._approach()
         elif schedule.steps_left:
             return self._take_steps(index)
         elif schedule.cycles and not schedule.curvature_updated:
@@ -107,7 +109,6 @@ class VarianceReduced(Optimizer):
 
     def _approach(self) -> None:
         """Ordered subsets on the likelihood's parabola about the data. Far from those, Beer's law would overshoot."""
-        self.anchor.fill(0)
         self.ahead[...] = self.x
         for _, blocks in self.problem.subsets(range(self.problem.subset_count)):
             for block in blocks:
@@ -138,8 +139,10 @@ class VarianceReduced(Optimizer):
         count, guard = self.problem.subset_count, self._guard
         in_order = count <= _MOST_IN_ORDER and not guard.retreats
         order = visiting_order("rotated" if in_order else "shuffled", count, self.options.seed, index)
-        for _, blocks in self.problem.subsets(order, TableUse.SUBTRACT):
-            self._step(guard.momentum, add_residuals_but_the_last(blocks, self.ahead, TableUse.SUBTRACT, self.fresh))
+        with self.problem.relieving(self.anchor):
+            for _, blocks in self.problem.subsets(order, TableUse.SUBTRACT):
+                last = add_residuals_but_the_last(blocks, self.ahead, TableUse.SUBTRACT, self.fresh)
+                self._step(guard.momentum, last)
         # The run may end before the next snapshot, so a runaway is caught here already.
         move, snapshot_length = self._move_since_snapshot()
         if not guard.allows_move(move, snapshot_length):

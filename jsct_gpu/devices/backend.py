@@ -31,6 +31,7 @@ class Weighing(IntEnum):
     CURVATURE = 0  # l times the likelihood's curvature where the ray fits its counts, with room for starved rays
     PARABOLA = 1  # the residual of the likelihood's parabola about that point
     COUNTS = 2  # the likelihood's slope at an endless l, whatever l is; for the paper's likelihood, the counts
+    VARIANCE = 3  # of its line integral, over that of a bright ray with no extra error; only under a model error
 
 
 class Solver(IntEnum):
@@ -71,6 +72,14 @@ class Pairwise:
     strength: float
     delta: float
     neighbors: int
+
+
+class Edges(NamedTuple):
+    """A step between two voxels is an edge where `guide`'s, times their mean `certainty`, is well above `height`."""
+
+    guide: Array
+    certainty: Array
+    height: float
 
 
 class Backend(ABC):
@@ -223,6 +232,21 @@ class Backend(ABC):
     @abstractmethod
     def add_penalty(self, x: Array, penalty: Pairwise, sums: Array) -> None:
         """sums[0] += the penalty with its strength, in float64."""
+
+    @abstractmethod
+    def relief_gradient(self, x: Array, out: Array, edges: Edges, penalty: Pairwise) -> None:
+        """out = the penalty's gradient, with each pair's term times s^2 / (1 + s^2) for an edge of s heights."""
+
+    @abstractmethod
+    def subtract_relief(self, edges: Edges, penalty: Pairwise, sums: Array) -> None:
+        """sums[0] -= the function of the guide that has that gradient, in float64."""
+
+    @abstractmethod
+    def exchange(self, whole: Array, part: Array, out: Array) -> None:
+        """out = `part` of each voxel's `whole`, after it has swapped some matter with each of its six neighbours.
+
+        They swap a seventh of the lighter one, times the square of its ratio to the denser one. The sum stays.
+        """
 
     @abstractmethod
     def squares(self, x: Array, other: Array) -> tuple[float, float]:

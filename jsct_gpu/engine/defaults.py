@@ -21,6 +21,7 @@ _DELTA = 0.1  # of the typical attenuation, over one step of the detector's reso
 ENERGY_KEV, MATERIALS = 70.0, ("water", "aluminium", "iron")
 _METAL = 12.0  # times the typical attenuation: beyond aluminium in a bag
 _NOISE_DELTA = 0.09  # with a model error: of the noise that rays with the typical error would leave in a voxel
+_EDGE = 8.0  # deltas, and so most of that noise: what the penalty leaves of noise stays well below
 
 
 def with_model_error(options: Options) -> Options:
@@ -88,6 +89,14 @@ def choose_penalty(asked: Options, options: Options, model: RayModel, geometry: 
         contrast * edge / column_step if penalty.delta is None else penalty.delta,
         penalty.neighbors,
     )
+
+
+def choose_edge(options: Options, penalty: Penalty, model: RayModel) -> float:
+    if options.edge_above in (None, "auto"):
+        return _EDGE * (penalty.delta or 0.0) * bool(model.error and penalty.strength)
+    if options.edge_above and not model.error:
+        raise InputError("edge_above is given, which needs a model error to tell edges from streaks. Leave it out")
+    return options.edge_above
 
 
 def subset_count(options: Options, geometry: Geometry) -> int:

@@ -11,6 +11,7 @@ from ..algorithms.expected_counts import ExpectedCounts
 from ..algorithms.monitor import expected_passes
 from ..algorithms.optimizer import Optimizer
 from ..algorithms.paper import AcceleratedDescent, SubsetDescent
+from ..algorithms.priors.relief import Relief
 from ..algorithms.problem import Problem
 from ..algorithms.subsets import split_views
 from ..algorithms.variance_reduced import VarianceReduced
@@ -22,6 +23,7 @@ from ..projectors.choice import open_system
 from ..support.errors import InputError
 from . import stopping
 from .checkpoint import Checkpoint
+from .composition import compose
 from .interrupts import deferred_signals
 from .memory import Load, plan_loads, require_room
 from .parts import Part, Rays
@@ -77,7 +79,7 @@ class Driver:
             )
             options = replace(options, subsets=len(subsets), device=backend.name, projector=system.name)
             volumes = 1 + self._optimizer.volume_count(options, backend.volume_size)
-            volumes += ExpectedCounts.VOLUMES * data.corrected
+            volumes += ExpectedCounts.VOLUMES * data.corrected + Relief.VOLUMES * bool(options.edge_above)
             spare_blocks = 1 + data.corrected + (rays.owned is not None and options.track_objective)
             self.loads.append(Load(system, data, subsets, volumes, options.recipe.memory != "none", spare_blocks))
             self.options.append(options)
@@ -118,7 +120,7 @@ class Driver:
         with deferral as signals:
             while (status := stopping.status(plan, runs)) is None:
                 for run in runs:
-                    run.advance(self.xs)
+                    run.advance(runs)
                     if plan.options.track_objective:
                         run.history[-1] = replace(run.history[-1], objective=run.objective(self.xs))
                     if not np.isfinite(run.history[-1].change):
@@ -157,9 +159,15 @@ class Driver:
                 settings["subsets"] = subsets
             fit = judge_fit(run, self.xs, status) if run.history and status != "diverged" else {}
             accounts.append(Account(run.history, settings, fit))
+        unmatched = find_unmatched(self.runs, self._volume, extent.wanted) if plan.energies else ()
+        reliable = None
+        if plan.energies and self.runs[0].history and status != "diverged":
+            reliable, found = compose(self.runs, plan.energies)
+            reliable = ~extent.on_wanted_grid(~reliable)  # the air around the object is known
+            accounts[0].fit.update(found)
         volumes = tuple(map(self._volume, self.xs))
-        unmatched = find_unmatched(self.runs, volumes, extent.wanted) if plan.energies else ()
-        return Solution(extent.wanted, volumes, tuple(accounts), plan.energies, status, complaint, None, unmatched)
+        verdict = status, complaint, None, unmatched
+        return Solution(extent.wanted, volumes, tuple(accounts), plan.energies, *verdict, reliable)
 
 
 def _subsets(asked: int | list[np.ndarray], rays: Rays) -> list[np.ndarray]:

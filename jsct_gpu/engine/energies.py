@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
 from ..model.beam.maps import mixtures
 from ..model.beam.materials import material
 from ..model.options import Options
@@ -47,6 +49,11 @@ class Energies:
             self.of_scans[scan]
         )
         return tuple(Ramp(other, 0.0, slope) for other, slope in enumerate(slopes.tolist()))
+
+    def alike(self, errors: Sequence[float]) -> list[float]:
+        """Model errors in the light material's proportions. A thin sheet then loses the same share in each volume."""
+        light = material(self.materials[0]).attenuation(self.of_scans)
+        return (light * np.sqrt(np.mean(np.square(errors / light)))).tolist()
 
     def from_maps(self, scan: int) -> float:
         """The factor that takes the light material's attenuation from the maps' energy to this scan's."""

@@ -11,6 +11,7 @@ def migrated(version: int, job: dict[str, Any], state: dict[str, Any]) -> tuple[
         state = state | {"visible_changes": [], "renewals": 0, "log_gains": None}
         state |= _vr_js_from_version_1(state) if "agenda" in state else {}
     if version < 3:
+        job = job | {"edge_above": 0.0}
         state = state | {"relative_changes": state["visible_changes"], "updates": state["renewals"], "waiting": False}
         if "schedule" in state:
             schedule = dict(state["schedule"])

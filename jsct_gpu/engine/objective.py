@@ -17,7 +17,17 @@ from .parts import Part, Rays
 from .plan import Plan, make_plan
 from .settings import for_each_scan
 
-_OPTIONS = ("penalty", "smoothing", "model_error", "metal_above", "energy_kev", "materials", "device", "projector")
+_OPTIONS = (
+    "penalty",
+    "smoothing",
+    "edge_above",
+    "model_error",
+    "metal_above",
+    "energy_kev",
+    "materials",
+    "device",
+    "projector",
+)
 
 
 class _Still(Optimizer):

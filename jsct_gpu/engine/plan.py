@@ -78,9 +78,9 @@ def make_plan(
         wanted = Grid(*recorded[0]["grid"]) if "grid" in recorded[0] else default_grid(scans[0].geometry)
     shares_volume = _is_volume(asked.initial) and all(own.get("initial") is asked.initial for own in arguments)
     channels: list[Channel] = []
+    if energies:
+        arguments = _for_energies(scans, wanted, arguments, recorded, energies)
     for index, (scan, given, earlier) in enumerate(zip(scans, arguments, recorded, strict=True)):
-        if energies:
-            given = {**given, "energy_kev": energies.of_scans[index], "materials": energies.materials}
         channel = _channel(scan, wanted, given, earlier, grid_given=grid is not None)
         if energies and channel.beam:
             ramps = energies.ramps(index)
@@ -97,6 +97,31 @@ def make_plan(
     return Plan(wanted, tuple(channels), energies, asked.passes is None)
 
 
+def _for_energies(
+    scans: Sequence[ScanData],
+    grid: Grid,
+    arguments: Sequence[Mapping[str, Any]],
+    recorded: Sequence[Mapping[str, Any]],
+    energies: Energies,
+) -> list[dict[str, Any]]:
+    """Each scan's arguments, with its energy, and with model errors that treat light matter alike in all."""
+    each = [
+        {**given, "energy_kev": energy, "materials": energies.materials}
+        for given, energy in zip(arguments, energies.of_scans, strict=True)
+    ]
+    asked = [defaults.with_model_error(Options(**resumed(*both))) for both in zip(each, recorded, strict=True)]
+    if any(own.model_error != "auto" for own in asked):
+        return each
+    errors = [_ray_model(scan, grid, own)[0].error for scan, own in zip(scans, asked, strict=True)]
+    return [own | {"model_error": error} for own, error in zip(each, energies.alike(errors), strict=True)]
+
+
+def _ray_model(scan: ScanData, grid: Grid, options: Options) -> tuple[RayModel, Gains | None]:
+    data, ours = Measurements.of(scan), isinstance(options.projector, str)
+    gains = find_gains(data) if options.rings else None  # first, or they would pass for noise
+    return choose_ray_model(with_gains(data, gains), scan.geometry, grid, options.model_error, interpolates=ours), gains
+
+
 def _channel(
     scan: ScanData, grid: Grid, given: Mapping[str, Any], recorded: Mapping[str, Any], *, grid_given: bool
 ) -> Channel:
@@ -104,9 +129,7 @@ def _channel(
     options = defaults.with_start_and_end(defaults.with_model_error(Options(**resumed(given, recorded))))
     if asked.model_error is None and asked.states_strength and not options.model_error:
         _log.info("the penalty's strength is given, so the model error is 0, as in the paper. Give one to keep it")
-    gains = find_gains(data) if options.rings else None  # first, or they would pass for noise
-    ours = isinstance(options.projector, str)
-    model = choose_ray_model(with_gains(data, gains), geometry, grid, options.model_error, interpolates=ours)
+    model, gains = _ray_model(scan, grid, options)
     penalty = defaults.choose_penalty(asked, options, model, geometry, grid)
     if options.solver == "closed-form" and penalty.strength:
         raise InputError("solver is 'closed-form', which holds only with no penalty. Give a strength of 0")
@@ -114,6 +137,7 @@ def _channel(
     options = replace(
         defaults.with_beam(options, scan, model),
         penalty=penalty,
+        edge_above=defaults.choose_edge(options, penalty, model),
         subsets=checked_subsets(subsets, geometry.views) if options.recipe.uses_subsets else 1,
         pad=defaults.choose_pad(asked, grid_given=grid_given),
         initial=_named_start(options.initial),

@@ -15,8 +15,9 @@ from ..algorithms.corrections.metal import MetalWeights
 from ..algorithms.corrections.rings import Rings
 from ..algorithms.expected_counts import ExpectedCounts
 from ..algorithms.optimizer import Optimizer
+from ..algorithms.priors.relief import Relief
 from ..algorithms.problem import Block, Problem
-from ..devices.backend import Array
+from ..devices.backend import Array, Pairwise
 from ..devices.cpu.backend import CpuBackend
 from ..model.options import Options
 from ..model.result import PassRecord
@@ -46,6 +47,8 @@ class Run:
         self._part, self._start_scale = part, channel.start_scale
         self.model = ExpectedCounts(problem, channel.beam, channel.ramps)
         self.corrections = list(_corrections(channel, rays))
+        if options.edge_above and isinstance(penalty := problem.prior, Pairwise):
+            problem.relief = Relief(self.backend, penalty, options.edge_above)
         self.optimizer = optimizer(problem, options)
         self.history: list[PassRecord] = []
         self.changes: list[float] = []  # of the passes that were steps of the iteration
@@ -55,6 +58,11 @@ class Run:
         self.waiting = False  # for an awaited correction to be made, and then to reach the volume
         self._previous, self._prepared = self.backend.new_volume(), False
         self._write_start(self.optimizer.x)
+
+    @property
+    def spares(self) -> tuple[Array, Array]:
+        """Volumes that may be overwritten once the run has ended."""
+        return self.optimizer.fresh, self._previous
 
     def _write_start(self, volume: Array) -> None:
         if self.rays.initial is None:
@@ -66,9 +74,9 @@ class Run:
         self.backend.write_volume(np.pad(values[there], margins, mode="edge"), volume)
         volume *= self._start_scale
 
-    def advance(self, xs: Sequence[Array]) -> None:
-        """One pass, after the corrections that are due."""
-        optimizer, done = self.optimizer, len(self.history)
+    def advance(self, runs: Sequence["Run"]) -> None:
+        """One pass, after the corrections that are due. `runs` are those of all energies."""
+        optimizer, done, xs = self.optimizer, len(self.history), [run.optimizer.x for run in runs]
         last = self.history[-1] if done else PassRecord(0, 0.0, 0.0)
         starting = self.options.analytic_start and not done
         if not starting:
@@ -79,6 +87,9 @@ class Run:
             filtered_backprojection(self.problem, optimizer.x, optimizer.fresh)
         else:
             self._correct(xs, done - self.options.analytic_start)
+            if self.problem.relief:
+                shared = [(run.optimizer.x, run.problem.relief) for run in runs if run.problem.relief]
+                self.problem.relief.linearize(optimizer.x, shared, optimizer.fresh)
         stepped = not starting and optimizer.run_pass(done - self.options.analytic_start)
         change, size = (math.sqrt(sum_ / self._part.extent.wanted.size) for sum_ in self._squares())  # waits
         distance = last.distance
@@ -109,6 +120,8 @@ class Run:
             correction.prepare(self.model, image, optimizer.fresh)
         if self.options.model_error:
             self.model.write_as_light()
+        if self.problem.relief:
+            self.problem.relief.find_certainty(self.problem.blocks(), self.problem.least_count, optimizer.fresh)
         optimizer.prepare(image)
         if self.updates:
             self.model.write()
@@ -145,7 +158,9 @@ class Run:
             sums.append(np.zeros(1))
             if count := len(values := volume[first : slices.stop + 1]):
                 host = CpuBackend(self.backend.grid.slices(0, count))
-                self.problem.prior.add_value(host, host.as_volume(values), sums[-1])
+                self.problem.prior.add_value(host, own := host.as_volume(values), sums[-1])
+                if self.problem.relief:
+                    self.problem.relief.of_slices(host, slice(first, first + count)).subtract_value(own, sums[-1])
         return float(sums[0][0] - sums[1][0]) / self.problem.ray_model.unit
 
     def is_below_start(self, xs: Sequence[Array]) -> bool:

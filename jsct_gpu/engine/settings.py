@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from ..model.options import DECLARED, REPORTED
+from ..model.options import DECLARED, REPORTED, is_record
 from ..model.penalty import Penalty
 from ..support.errors import InputError
 
 _PENALTY = tuple(part.name for part in fields(Penalty))
-_OF_EACH_SCAN = ("projector", "initial", "penalty", "smoothing", "model_error", "metal_above", "rings")
+_OF_EACH_SCAN = ("projector", "initial", "penalty", "smoothing", "edge_above", "model_error", "metal_above", "rings")
 _STAND_INS = {"initial": ("volume",), "projector": ("matrix", "operator")}  # name something that settings cannot hold
 
 
@@ -34,6 +34,8 @@ def _as_options(settings: dict[str, Any]) -> dict[str, Any]:
         if isinstance(value := settings.get(name), str) and value in words:
             raise InputError(f"{name} is {value!r}, which settings cannot hold. Give that {value} as {name} again")
     options = {name: value for name, value in settings.items() if name not in REPORTED}
+    if is_record(settings):
+        options.setdefault("edge_above", 0.0)  # older runs had none
     if "strength" in settings and options.get("penalty") is None:
         options["penalty"] = Penalty(*(settings[name] for name in _PENALTY))
     if len(lists := settings.get("subset_views", ())) and settings.get("subsets") == len(lists):
@@ -45,6 +47,7 @@ def resumed(given: Mapping[str, Any], recorded: Mapping[str, Any]) -> dict[str, 
     """The arguments `given`, with `recorded` settings in place of whatever they leave to a default."""
     if not recorded:
         return dict(given)
+    recorded = {"edge_above": 0.0, **recorded}
     penalty = vars(given["penalty"]) if given.get("penalty") else {}
     parts = {name: recorded[name] for name in _PENALTY if penalty.get(name) is None}
     left = {

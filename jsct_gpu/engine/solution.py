@@ -37,6 +37,7 @@ class Solution:
     complaint: str = ""
     lost: list[list[float]] | None = None  # on a belt: the stretches of z whose views are missing
     unmatched: tuple[Stretch, ...] = ()  # where something is, and only some of the scans see it
+    reliable: np.ndarray | None = None  # with several energies, where the rays tell the composition; None for all
 
     @property
     def passes(self) -> int:

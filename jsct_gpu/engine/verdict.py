@@ -1,6 +1,6 @@
 """Whether a run that has ended can be trusted, and what to tell its caller if not."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Literal
 
 import numpy as np
@@ -77,11 +77,11 @@ def judge_fit(run: Run, xs: Sequence[Array], status: str) -> dict[str, Any]:
     return fit
 
 
-def find_unmatched(runs: Sequence[Run], volumes: Sequence[np.ndarray], grid: Grid) -> tuple[Stretch, ...]:
+def find_unmatched(runs: Sequence[Run], read: Callable[[Array], np.ndarray], grid: Grid) -> tuple[Stretch, ...]:
     """The slices in which one scan shows matter, and which another's rays do not reach at the axis."""
     z, seen, filled = grid.coordinates()[0], [], []
-    for run, volume in zip(runs, volumes, strict=True):
-        geometry = run.rays.scan.geometry
+    for run in runs:
+        geometry, volume = run.rays.scan.geometry, read(run.optimizer.x)
         heights, reach = view_heights(geometry), (detector_height(geometry, grid) + 1) * grid.voxel_size[0] / 2
         seen.append((z > heights.min() - reach) & (z < heights.max() + reach))
         filled.append(seen[-1] & (volume.max(axis=(1, 2)) > run.problem.ray_model.typical.attenuation / 2))

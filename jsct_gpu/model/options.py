@@ -131,6 +131,16 @@ class Options:
     smoothing: float = _option(
         1.0, checks.non_negative, Flag("penalty", "above 1 is smoother, below 1 sharper", "FACTOR", float)
     )
+    edge_above: Any = _option(
+        None,
+        _number_or_auto,
+        Flag(
+            "penalty",
+            "past a step of this, in 1/mm, the penalty stops growing; 0 for never (default: auto, with a model error)",
+            "STEP",
+            _number_or_text,
+        ),
+    )
     model_error: Any = _option(
         None,
         _error_or_auto,

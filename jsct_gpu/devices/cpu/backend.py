@@ -8,7 +8,8 @@ import numpy as np
 
 from ...model.grid import Grid
 from ...support.checks import free_host_bytes, host_array, on_cuda
-from ..backend import Array, Backend, MomentumVolumes, Pairwise, Solver
+from ..backend import Array, Backend, Edges, MomentumVolumes, Pairwise, Solver
+from . import edges as edge_kernels
 from . import voxels
 from .rays import CpuRayWork
 from .runtime import aligned_empty, kernel, run_ranges
@@ -115,6 +116,17 @@ class CpuBackend(CpuRayWork):
     def add_penalty(self, x: Array, penalty: Pairwise, sums: Array) -> None:
         sums[0] += sum(self._over_voxels(partial(voxels.penalty_sum, x, penalty.delta), penalty, _SUM_STEP))
 
+    def relief_gradient(self, x: Array, out: Array, edges: Edges, penalty: Pairwise) -> None:
+        volumes, terms = (x, out, edges.guide, edges.certainty), (penalty.delta, edges.height)
+        self._over_voxels(partial(edge_kernels.relief_gradient, volumes, terms), penalty, gathered=3)
+
+    def subtract_relief(self, edges: Edges, penalty: Pairwise, sums: Array) -> None:
+        task = partial(edge_kernels.relief_sum, edges.guide, edges.certainty, (penalty.delta, edges.height))
+        sums[0] -= sum(self._over_voxels(task, penalty, _SUM_STEP, gathered=3))
+
+    def exchange(self, whole: Array, part: Array, out: Array) -> None:
+        self._over_voxels(partial(edge_kernels.exchange, whole, part, out), Pairwise(1.0, 1.0, 6), gathered=3)
+
     def squares(self, x: Array, other: Array) -> tuple[float, float]:
         parts = run_ranges(partial(voxels.squares, x, other), self._groups, work=self.volume_size, step=_SUM_STEP)
         return sum(part[0] for part in parts), sum(part[1] for part in parts)
@@ -122,11 +134,11 @@ class CpuBackend(CpuRayWork):
     def largest(self, values: Array) -> float:
         return float(values.max())
 
-    def _over_voxels(self, function: Any, penalty: Pairwise, step: int | None = None) -> list[Any]:
+    def _over_voxels(self, function: Any, penalty: Pairwise, step: int | None = None, gathered: int = 1) -> list[Any]:
         stencil = _stencil(self.grid, penalty.neighbors, penalty.strength)
 
         def task(start: int, stop: int) -> Any:
-            return function(stencil, np.empty(len(stencil.jumps) * PAIR, np.float32), start, stop)
+            return function(stencil, np.empty(gathered * len(stencil.jumps) * PAIR, np.float32), start, stop)
 
         return run_ranges(task, self._groups, work=2 * penalty.neighbors * self.volume_size, step=step)
 

@@ -92,7 +92,10 @@ def _weigh(block: RayBlock, rays: np.ndarray, least: float, weighing: Weighing) 
         np.subtract(np.log(np.where(measured, block.blank, 1) / counts), rays, out=rays)
     elif likelihood.variance:
         counts = 2 * counts + 3 * likelihood.photon
-    rays *= measured * counts / (1 + variances * counts)
+    if weighing is Weighing.VARIANCE:
+        np.divide(measured * (1 + variances * counts), likelihood.variance * counts, out=rays)
+    else:
+        rays *= measured * counts / (1 + variances * counts)
 
 
 def _prefilter(block: RayBlock, logs: np.ndarray, prefilter: Prefilter) -> None:

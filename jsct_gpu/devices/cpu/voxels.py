@@ -37,14 +37,14 @@ def stencil(grid: Grid, neighbors: int, strength: float) -> Stencil:
 
 
 @inlined
-def _locate(stencil: Stencil, i: int) -> tuple[int, int, int]:
+def locate(stencil: Stencil, i: int) -> tuple[int, int, int]:
     """The y, the place within that y, and the z of a flat index."""
     _, nx, nz = stencil.shape
     return i // (nx * nz), i % (nx * nz), i % nz
 
 
 @inlined
-def _advance(stencil: Stencil, place: tuple[int, int, int]) -> tuple[int, int, int]:
+def advance(stencil: Stencil, place: tuple[int, int, int]) -> tuple[int, int, int]:
     _, nx, nz = stencil.shape
     y, within, z = place[0], place[1] + WIDE, place[2] + WIDE
     while within >= nx * nz:
@@ -55,7 +55,7 @@ def _advance(stencil: Stencil, place: tuple[int, int, int]) -> tuple[int, int, i
 
 
 @inlined
-def _gather(x: np.ndarray, i: int, place: tuple[int, int, int], stencil: Stencil, near: np.ndarray) -> None:
+def gather(x: np.ndarray, i: int, place: tuple[int, int, int], stencil: Stencil, near: np.ndarray) -> None:
     """Fills `near` with each neighbour's differences and weights, for the sixteen voxels from `i`."""
     ny, nx, nz = stencil.shape
     y, within, z = place
@@ -121,12 +121,12 @@ def fixed_region_step(
     x: Any, out: Any, b: Any, total: Any, fresh: Any, terms: tuple, stencil: Stencil, near: Any, start: int, stop: int
 ) -> None:
     z, delta, weight_sum = terms
-    place = _locate(stencil, start * WIDE)
+    place = locate(stencil, start * WIDE)
     for i in range(start * WIDE, stop * WIDE, WIDE):
-        _gather(x, i, place, stencil, near)
+        gather(x, i, place, stencil, near)
         counts, g = _jensen_terms(b, total, fresh, i)
         _store_moved(x, out, i, fixed_trust_region(load_wide(x, i), counts, g, z, near, 1 / delta, weight_sum), g)
-        place = _advance(stencil, place)
+        place = advance(stencil, place)
 
 
 @kernel
@@ -135,7 +135,7 @@ def trust_region_step(
 ) -> None:
     z, delta, weight_sum = terms
     for i in range(start * WIDE, stop * WIDE, WIDE):
-        _gather(x, i, _locate(stencil, i), stencil, near)
+        gather(x, i, locate(stencil, i), stencil, near)
         store(out, i, _jensen_terms(b, total, fresh, i)[1])
         for lane in range(WIDE):
             here, g = np.float64(x[i + lane]), np.float64(out[i + lane])
@@ -148,21 +148,21 @@ def gradient_step(
     x: Any, out: Any, total: Any, fresh: Any, terms: tuple, stencil: Stencil, near: Any, start: int, stop: int
 ) -> None:
     lipschitz, delta = terms
-    place = _locate(stencil, start * WIDE)
+    place = locate(stencil, start * WIDE)
     for i in range(start * WIDE, stop * WIDE, WIDE):
-        _gather(x, i, place, stencil, near)
+        gather(x, i, place, stencil, near)
         downhill = _take_residuals(total, fresh, i) - _penalty_gradient(near, 1 / delta)[0]
         store(out, i, maximum(0.0, load_wide(x, i) + downhill * (1 / lipschitz)))
-        place = _advance(stencil, place)
+        place = advance(stencil, place)
 
 
 @kernel
 def momentum_step(volumes: tuple, terms: tuple, stencil: Stencil, near: Any, start: int, stop: int) -> None:
     x, ahead, out, anchor, fresh, data_curvature = volumes
     gain, step, momentum, delta = terms
-    place = _locate(stencil, start * WIDE)
+    place = locate(stencil, start * WIDE)
     for i in range(start * WIDE, stop * WIDE, WIDE):
-        _gather(ahead, i, place, stencil, near)
+        gather(ahead, i, place, stencil, near)
         slope, curvature = _penalty_gradient(near, 1 / delta)
         curvature += load_wide(data_curvature, i)
         downhill = load_wide(anchor, i) + load_wide(fresh, i) * gain - slope
@@ -170,13 +170,13 @@ def momentum_step(volumes: tuple, terms: tuple, stencil: Stencil, near: Any, sta
         store(out, i, new + (new - load_wide(x, i)) * momentum)
         store(x, i, new)
         store(fresh, i, splat_wide(0.0))
-        place = _advance(stencil, place)
+        place = advance(stencil, place)
 
 
 @kernel
 def add_roughness_product(x: Any, out: Any, scale: float, stencil: Stencil, near: Any, start: int, stop: int) -> None:
     for i in range(start * WIDE, stop * WIDE, WIDE):
-        _gather(x, i, _locate(stencil, i), stencil, near)
+        gather(x, i, locate(stencil, i), stencil, near)
         product = splat_wide(0.0)
         for n in range(0, len(near), PAIR):
             product += where(load_wide(near, n + WIDE) > 0.0, load_wide(near, n), 0.0)
@@ -186,15 +186,15 @@ def add_roughness_product(x: Any, out: Any, scale: float, stencil: Stencil, near
 @kernel
 def penalty_sum(x: Any, delta: float, stencil: Stencil, near: Any, start: int, stop: int) -> float:
     total = 0.0
-    place = _locate(stencil, start * WIDE)
+    place = locate(stencil, start * WIDE)
     for i in range(start * WIDE, stop * WIDE, WIDE):
-        _gather(x, i, place, stencil, near)
+        gather(x, i, place, stencil, near)
         for n in range(0, len(near) // 2, PAIR):  # the second half has the same pairs from their other ends
             for lane in range(n, n + WIDE):
                 if near[lane] != 0:
                     ratio = abs(np.float64(near[lane])) / delta
                     total += near[lane + WIDE] * (ratio - math.log1p(ratio))
-        place = _advance(stencil, place)
+        place = advance(stencil, place)
     return total * delta**2
 
 

@@ -15,7 +15,7 @@ import numpy as np
 from ...model.grid import Grid
 from ...support import checks
 from ...support.errors import DeviceError, MemoryLimitError
-from ..backend import Array, Backend, MomentumVolumes, Pairwise, Solver
+from ..backend import Array, Backend, Edges, MomentumVolumes, Pairwise, Solver
 from .kernels import THREADS, address, kernel
 from .rays import CudaRayWork
 from .slabs import read_slab, write_slab
@@ -160,6 +160,18 @@ class CudaBackend(CudaRayWork):
         shape = stencil(self.grid, penalty.neighbors, penalty.strength)
         arguments = x, np.float64(penalty.delta), np.uint32(block_count(self.grid)), shape
         self._reduce(kernel("sums", "penalty_sum", NEIGHBORS=penalty.neighbors), arguments, sums)
+
+    def relief_gradient(self, x: Array, out: Array, edges: Edges, penalty: Pairwise) -> None:
+        arguments = _arguments((x, out, edges.guide, edges.certainty), penalty.delta, edges.height)
+        self._over_voxels("edges", "relief_gradient", penalty, arguments)
+
+    def subtract_relief(self, edges: Edges, penalty: Pairwise, sums: Array) -> None:
+        shape, terms = stencil(self.grid, penalty.neighbors, penalty.strength), (penalty.delta, edges.height)
+        arguments = edges.guide, edges.certainty, *map(np.float64, terms), np.uint32(block_count(self.grid)), shape
+        self._reduce(kernel("edges", "negative_relief", NEIGHBORS=penalty.neighbors), arguments, sums)
+
+    def exchange(self, whole: Array, part: Array, out: Array) -> None:
+        self._over_voxels("edges", "exchange", Pairwise(1.0, 1.0, 6), _arguments((whole, part, out)))
 
     def squares(self, x: Array, other: Array) -> tuple[float, float]:
         results = self._scratch[:2]

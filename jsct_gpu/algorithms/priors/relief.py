@@ -1,0 +1,51 @@
+"""The relief: what is taken off the penalty so that it stops growing past an edge. docs/method.md derives it.
+
+It is convex, so its tangent bounds the objective from above. A pass therefore minimizes the paper's penalty less that
+tangent, whose gradient the optimizers add to their backprojected residuals.
+"""
+
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING
+
+from ...devices.backend import Array, Backend, Edges, Pairwise, Weighing
+
+if TYPE_CHECKING:
+    from ..problem import Block
+
+
+class Relief:
+    """A `spare` volume comes and goes as zeros."""
+
+    VOLUMES = 2
+
+    def __init__(self, backend: Backend, penalty: Pairwise, height: float) -> None:
+        self._backend, self._penalty, self._height = backend, penalty, height
+        self.gradient, self.certainty = backend.new_volume(), backend.new_volume()
+
+    def find_certainty(self, blocks: Iterable["Block"], least_count: float, spare: Array) -> None:
+        """The inverse of the mean variance of each voxel's rays. Near metal, a streak must not pass for an edge."""
+        backend, xp = self._backend, self._backend.xp
+        for block in blocks:
+            backend.weigh(block.rays, block.data, least_count, Weighing.VARIANCE)
+            block.projector.back(block.rays, spare)
+            xp.sign(block.rays, out=block.rays)
+            block.projector.back(block.rays, self.certainty)
+        xp.maximum(spare, 1e-30, out=spare)
+        self.certainty /= spare
+        spare.fill(0)
+
+    def linearize(self, x: Array, energies: Sequence[tuple[Array, "Relief"]], spare: Array) -> None:
+        """The energies share their edges: those of the mean of their volumes, each in its own heights."""
+        for volume, relief in energies:
+            self._backend.xp.multiply(volume, self._height / relief._height / len(energies), out=self.gradient)
+            spare += self.gradient
+        self._backend.relief_gradient(x, self.gradient, Edges(spare, self.certainty, self._height), self._penalty)
+        spare.fill(0)
+
+    def subtract_value(self, x: Array, sums: Array) -> None:
+        self._backend.subtract_relief(Edges(x, self.certainty, self._height), self._penalty, sums)
+
+    def of_slices(self, host: Backend, slices: slice) -> "Relief":
+        part = Relief(host, self._penalty, self._height)
+        host.write_volume(self._backend.read_volume(self.certainty)[slices], part.certainty)
+        return part
