@@ -46,10 +46,15 @@ CONSTANTS = {  # by the run that they act on
     "extent": {
         "engine.extent.padding": "_LEAST_LOSS _BEYOND_THE_FIELD",
         "engine.extent.trimming": "_MARGIN _NARROWEST_FAN _UPRIGHT",
-        "physics.silhouettes": "_ROWS_IN_A_CELL _SURE",
+        "engine.extent.faint": "_CELLS _MOST_VIEWS _FAINTEST",
+        "physics.silhouettes": "_ROWS_IN_A_CELL SURE",
     },
     "spectrum": {"physics.hardening": "_DEEPEST _LIGHT_REACH _ACCURACY"},
-    "two energies": {"engine.energies": "_DEPTH"},
+    "two energies": {
+        "engine.energies": "_DEPTH",
+        "engine.composition": "_EXCHANGES",
+        "engine.stopping": "_SETTLED_MIXTURE",
+    },
     "rings": {
         "physics.gains": "_SUPPLE _STIFF _BEND _OUTLIER _CHANCE _IN_AIR _SURER _STEEPEST_RING _WIDEST_RING _ROUNDS "
         "_ROWS_ALIKE",

@@ -27,6 +27,8 @@ class Maps(MapsData):
     """Each voxel as a mixture of two `materials`: `light` and `heavy` are (z, y, x) volumes of their densities,
     relative to the solid's. One of the two is negative for matter that lies beyond the other.
 
+    `reliable` is False where too few photons pass to tell the composition. The values there are a guess.
+
     `energies_kev` are those at which the scans were reconstructed. The other attributes are as a Result's, with a
     `fit` for each scan, and in `settings["scans"]` what was chosen for each.
     """

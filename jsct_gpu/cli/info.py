@@ -132,6 +132,7 @@ def _tell_of_result(result: Result | Maps) -> None:
         _tell("values", f"{result.volume.min():.4g} to {result.volume.max():.4g} per mm")
     else:
         _tell("values", f"electron density up to {result.electron_density.max():.4g} times water's")
+        _tell("reliable", f"all but {result.reliable.size - int(result.reliable.sum())} voxels")
     passes, seconds = (result.history[-1].passes, result.history[-1].seconds) if result.history else (0, 0)
     _tell("run", f"{result.status}, {passes} passes in {seconds:.1f} s")
     for fit in filter(None, result.fit.get("scans", [result.fit])):

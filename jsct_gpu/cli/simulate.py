@@ -42,13 +42,14 @@ def add_bag_options(parser: argparse.ArgumentParser) -> None:
     )
     group.add_argument("--real-materials", action="store_true", default=None, help="real matter, with solid steel")
     group.add_argument("--metal-case", action="store_true", default=None, help="a shell of aluminium")
+    group.add_argument("--fine-features", action="store_true", default=None, help="thin sheets, wires and pores")
     group.add_argument("--kvp", type=float, metavar="KV", dest="spectrum", help="a tube, and so real matter")
     group.add_argument("--bowtie", type=float, metavar="MM", help="aluminium at the edges of a tube's fan")
 
 
 def bag_options(args: argparse.Namespace) -> dict[str, Any]:
     scanner = ("preset", "scanner", "photons", "view_fraction", "aperture", "focal_spot", "spectrum", "bowtie")
-    return options.given(args, *scanner, "seed", "metal", "real_materials", "metal_case")
+    return options.given(args, *scanner, "seed", "metal", "real_materials", "metal_case", "fine_features")
 
 
 def run(args: argparse.Namespace) -> None:

@@ -4,7 +4,6 @@ docs/method.md has the method. It runs once, after the last pass, and uses up th
 """
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
@@ -13,6 +12,7 @@ from ..model.beam.maps import mixtures
 from ..model.beam.materials import material
 from ..physics.mixtures import Bounds, possible_mixtures
 from .energies import Energies
+from .extent import Extent
 from .run import Run
 
 _FEWEST_PHOTONS = 10  # with fewer, a line integral is off by more than a third, and biased
@@ -21,9 +21,8 @@ _EXCHANGES = 6  # which spread a composition over about a voxel to each side
 _IMPOSSIBLE = 0.2  # of a voxel's attenuation, in heavy part beyond the bounds: twice the way from water to them
 
 
-def compose(runs: Sequence[Run], energies: Energies) -> tuple[np.ndarray, dict[str, Any]]:
-    """Rewrites the runs' volumes, unless they state a problem. Returns where they are reliable, and for the `fit`,
-    the share of the matter that was no possible mixture, and the volume in ml that no scan's rays got through."""
+def compose(runs: Sequence[Run], energies: Energies, extent: Extent) -> tuple[np.ndarray, list[str]]:
+    """Rewrites the runs' volumes, unless they state a problem. Returns where they are reliable, and any warnings."""
     backend, xp, xs = runs[0].backend, runs[0].backend.xp, [run.optimizer.x for run in runs]
     lit, starved = _count_scans(runs)
     reliable, opaque = lit >= 2, starved == len(runs)
@@ -46,10 +45,18 @@ def compose(runs: Sequence[Run], energies: Energies) -> tuple[np.ndarray, dict[s
         _clip(backend, whole, part, bounds, first, second)
         for x, (light, heavy) in zip(xs, curves / top, strict=True):
             _combine(backend, np.array([light, heavy - light]), (whole, part), x, first)
-    return reliable, {
-        "impossible": impossible,
-        "opaque_ml": float(opaque.sum() * np.prod(backend.grid.voxel_size) / 1e3),
-    }
+    warnings = []
+    if impossible > 0.5:
+        warnings.append(
+            f"{impossible:.0%} of the matter attenuates as no material does at these energies, so the maps are wrong. "
+            "Check that each scan has its own spectrum, and not another's, and that they show the object in one place"
+        )
+    if shielded := np.count_nonzero(opaque[extent.crop]):
+        warnings.append(
+            f"thick metal starves nearly all rays through {shielded * np.prod(backend.grid.voxel_size) / 1e3:.3g} ml. "
+            "That is dense, of unknown composition, and may hide anything: see the maps' `reliable`"
+        )
+    return ~extent.on_wanted_grid(~reliable), warnings  # the air around the object is known
 
 
 def _count_scans(runs: Sequence[Run]) -> tuple[np.ndarray, np.ndarray]:

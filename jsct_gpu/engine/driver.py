@@ -114,6 +114,14 @@ class Driver:
             finally:
                 self.runs.clear()  # an exception's traceback must not keep the device's memory
 
+    def padded_volumes(self) -> list[np.ndarray]:
+        """Solves, but gives only the volumes, on the grid that it works on."""
+        self.require_room()
+        with self.backend.active():
+            self.start()
+            self._iterate(None, None)
+            return list(map(self.backend.read_volume, self.xs))
+
     def _iterate(self, saved: Checkpoint | None, callback: Callable[[Progress], object] | None) -> str:
         plan, runs = self.plan, self.runs
         deferral: AbstractContextManager[list[int]] = deferred_signals() if saved else nullcontext([])
@@ -162,12 +170,13 @@ class Driver:
         unmatched = find_unmatched(self.runs, self._volume, extent.wanted) if plan.energies else ()
         reliable = None
         if plan.energies and self.runs[0].history and status != "diverged":
-            reliable, found = compose(self.runs, plan.energies)
-            reliable = ~extent.on_wanted_grid(~reliable)  # the air around the object is known
-            accounts[0].fit.update(found)
-        volumes = tuple(map(self._volume, self.xs))
-        verdict = status, complaint, None, unmatched
-        return Solution(extent.wanted, volumes, tuple(accounts), plan.energies, *verdict, reliable)
+            reliable, warnings = compose(self.runs, plan.energies, extent)
+            if warnings:  # they come first, since they also explain a poor fit
+                accounts[0].fit["warning"] = ". Besides, ".join(
+                    filter(None, (*warnings, accounts[0].fit.get("warning")))
+                )
+        volumes, verdict = tuple(map(self._volume, self.xs)), (status, complaint, None, unmatched, reliable)
+        return Solution(extent.wanted, volumes, tuple(accounts), plan.energies, *verdict)
 
 
 def _subsets(asked: int | list[np.ndarray], rays: Rays) -> list[np.ndarray]:

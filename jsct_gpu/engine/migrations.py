@@ -13,6 +13,7 @@ def migrated(version: int, job: dict[str, Any], state: dict[str, Any]) -> tuple[
     if version < 3:
         job = job | {"edge_above": 0.0}
         state = state | {"relative_changes": state["visible_changes"], "updates": state["renewals"], "waiting": False}
+        state["masses"] = []
         if "schedule" in state:
             schedule = dict(state["schedule"])
             schedule["curvature_updated"] = schedule.pop("curvature_renewed")

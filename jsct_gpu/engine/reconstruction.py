@@ -12,6 +12,7 @@ from ..model.scan import ScanData
 from ..results import Maps, Result
 from ..support import checks
 from ..support.errors import InputError, warn
+from .cross_validation import with_smoothing, without_search
 from .driver import Driver
 from .energies import Energies
 from .extent import find_gaps
@@ -54,7 +55,7 @@ def decompose(scans: Sequence[ScanData], grid: Grid | None = None, **options: An
 def plan_memory(scan: ScanData | Sequence[ScanData], grid: Grid | None = None, **options: Any) -> MemoryPlan:
     """The `host_bytes` and `device_bytes` that `reconstruct`, or `decompose`, would take in one piece."""
     scans = several(scan) if isinstance(scan, list | tuple) else [checks.instance("scan", scan, ScanData)]
-    plan, whole = plan_whole(scans, grid, options)
+    plan, whole = plan_whole(scans, grid, without_search(options))
     device = "cuda" if plan.options.device == ALL_GPUS else plan.options.device
     return Driver(plan, whole, device, cuda_index=scans[0]._cuda_index).memory
 
@@ -72,7 +73,7 @@ def plan_whole(
     if len(scans) > 1 and isinstance(start := arguments.get("initial"), MapsData):
         energies = Energies.of(scans, Options(**each[0])).of_scans
         each = [own | {"initial": start.at(energy)} for own, energy in zip(each, energies, strict=True)]
-    plan = make_plan(scans, grid, each, recorded)
+    plan = make_plan(scans, grid, with_smoothing(scans, grid, each, recorded), recorded)
     return plan, whole_part(plan, scans, plan.grid, each, recorded[0] if recorded else None)
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..algorithms.analytic import filtered_backprojection
 from ..algorithms.corrections import Correction, next_update
-from ..algorithms.corrections.hardening import Hardening
+from ..algorithms.corrections.hardening import Hardening, SharedHardening
 from ..algorithms.corrections.metal import MetalWeights
 from ..algorithms.corrections.rings import Rings
 from ..algorithms.expected_counts import ExpectedCounts
@@ -25,7 +25,7 @@ from .parts import Part, Rays
 from .plan import Channel
 
 _BRIGHTEST = 5.0  # times the typical attenuation: about that of aluminium in a bag
-_SAVED = ("changes", "sizes", "relative_changes", "updates", "waiting")
+_SAVED = ("changes", "sizes", "relative_changes", "masses", "updates", "waiting")
 
 
 def _corrections(channel: Channel, rays: Rays) -> Iterator[Correction]:
@@ -34,7 +34,11 @@ def _corrections(channel: Channel, rays: Rays) -> Iterator[Correction]:
     if rays.gains:
         yield Rings(rays.gains, channel.ray_model.error)
     if channel.beam:
-        yield Hardening()
+        yield (
+            SharedHardening()
+            if channel.options.model_error and any(ramp.scan for ramp in channel.ramps)
+            else Hardening()
+        )
 
 
 class Run:
@@ -54,8 +58,10 @@ class Run:
         self.changes: list[float] = []  # of the passes that were steps of the iteration
         self.sizes: list[float] = []  # the volume's RMS after each of those
         self.relative_changes: list[float] = []  # likewise, with metal clipped; only under a model error
+        self.masses: list[float] = []  # the sum of that clipped volume after every pass; only with several energies
         self.updates = 0  # of the corrections
         self.waiting = False  # for an awaited correction to be made, and then to reach the volume
+        self._ceiling = _BRIGHTEST * problem.ray_model.typical.attenuation
         self._previous, self._prepared = self.backend.new_volume(), False
         self._write_start(self.optimizer.x)
 
@@ -99,8 +105,10 @@ class Run:
             distance = optimizer.distance(self.changes)
             distance = distance and distance / max(size, change)
             if self.options.model_error:
-                moved, length = self._squares(_BRIGHTEST * self.problem.ray_model.typical.attenuation)
+                moved, length = self._squares(self._ceiling)
                 self.relative_changes.append(math.sqrt(moved / max(length, moved)) if moved else 0.0)
+        if self.options.model_error and len(runs) > 1:
+            self.masses.append(self._mass())
         needed = max((len(each.passes) for each in self.corrections if each.awaited), default=0)
         self.waiting = self.updates < needed or (self.waiting and not stepped)
         self.history.append(PassRecord(done + 1, last.seconds + time.perf_counter() - began, change, None, distance))
@@ -184,6 +192,10 @@ class Run:
         sums = backend.squares(spare, self._previous)
         spare.fill(0)
         return sums
+
+    def _mass(self) -> float:
+        self.backend.xp.minimum(self.optimizer.x, self._ceiling, out=self._previous)
+        return float(self.backend.shaped(self._previous)[self._part.extent.crop].sum(dtype=np.float64))
 
     def saved_values(self) -> dict[str, Any]:
         gains = self.model.log_gains

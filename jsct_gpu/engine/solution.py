@@ -65,6 +65,7 @@ class Solution:
                 self.grid,
                 materials=energies.materials,
                 energies_kev=energies.of_scans,
+                reliable=in_kind(self._reliable(), cuda_index),
                 history=[replace(each[0], seconds=sum(record.seconds for record in each)) for each in passes],
                 settings=joined_settings(settings) | {"energy_kev": energies.of_maps},
                 status=self.status,
@@ -77,6 +78,15 @@ class Solution:
         for complaint in filter(None, (self.complaint, *(own.fit.get("warning") for own in accounts))):
             warn(complaint)
         return made
+
+    def _reliable(self) -> np.ndarray:
+        reliable, z = (
+            np.ones(self.grid.shape, bool) if self.reliable is None else self.reliable,
+            self.grid.coordinates()[0],
+        )
+        for low, high in (*self.unmatched, *(self.lost or ())):
+            reliable[np.abs(z - np.clip(z, low, high)) < self.grid.voxel_size[0] / 2] = False
+        return reliable
 
 
 def stretch_of(grid: Grid) -> Stretch:

@@ -15,7 +15,6 @@ from ..model.grid import Grid
 from ..support.errors import InputError, MemoryLimitError, warn
 from .checkpoint import place_of
 from .driver import Driver
-from .objective import objectives
 from .parts import Part
 from .parts.cutting import Cut, Cutter
 from .parts.merging import Merger
@@ -23,6 +22,7 @@ from .plan import Plan
 from .saved_runs import SavedRuns
 from .slabs import Slab, Watcher
 from .solution import Solution, stretch_of
+from .still import objectives
 
 _log = logging.getLogger("jsct_gpu")
 
@@ -134,9 +134,8 @@ class Split:
                 passes.append(solution.passes)
         air: tuple[float, ...] = ()
         if plan.options.track_objective and (rest := cutter.rest(cuts)):
-            air = objectives(
-                plan.with_options(device="cpu", projector="native"), rest, np.zeros(rest.extent.grid.shape)
-            )
+            zeros = [np.zeros(rest.extent.grid.shape)] * len(plan.channels)
+            air = objectives(plan.with_options(device="cpu", projector="native"), rest, zeros)
         merged = merger.solution(air).with_settings(slabs=len(cuts), slab_passes=passes, **self.whole.extent.settings())
         empty = (stretch_of(cutter.wanted(cut)) for cut in seen if len(cut.chosen) < len(plan.channels))
         merged = replace(merged, unmatched=tuple(sorted((*merged.unmatched, *empty))))

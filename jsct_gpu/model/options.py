@@ -128,8 +128,15 @@ class Options:
     )
     # Its three fields are flags and settings of their own.
     penalty: Penalty | None = _option(None, partial(checks.instance, kind=Penalty), None)
-    smoothing: float = _option(
-        1.0, checks.non_negative, Flag("penalty", "above 1 is smoother, below 1 sharper", "FACTOR", float)
+    smoothing: Any = _option(
+        1.0,
+        _number_or_auto,
+        Flag(
+            "penalty",
+            "above 1 is smoother, below 1 sharper; auto takes what best predicts views that are left out",
+            "FACTOR",
+            _number_or_text,
+        ),
     )
     edge_above: Any = _option(
         None,

@@ -11,7 +11,7 @@ from ..model.geometry import Geometry
 from ..support.arrays import beside, module_of, on_host, views_at_once
 
 _ROWS_IN_A_CELL = 4  # which halves the noise, and costs no more than the margin that is kept anyway
-_SURE = 6.0  # standard deviations; noise alone passes that once in a billion cells
+SURE = 6.0  # standard deviations; noise alone passes that once in a billion cells
 _POOLS = ((1, 4), (4, 4), (8, 8), (16, 16), (32, 32))  # of views and columns, in which a faint silhouette stands out
 
 
@@ -36,7 +36,7 @@ def find_silhouettes(data: Measurements, geometry: Geometry, photon: float) -> S
             counts, blank = data.read(views)
             if data.background is not None:
                 blank = (blank + data.background_of(views)) * (blank > 0)
-            counts, blank = (_summed(values, 1, _ROWS_IN_A_CELL) for values in (counts, blank))
+            counts, blank = (summed(values, 1, _ROWS_IN_A_CELL) for values in (counts, blank))
             scales = np.divide(1, np.sqrt(blank * photon), out=np.zeros_like(blank), where=blank > 0)
             dark = _stand_out((xp.asarray(blank) - counts) * xp.asarray(scales))
             by_row, by_column = dark.any(axis=2), dark.any(axis=1)
@@ -54,12 +54,12 @@ def _ends(dark: Any) -> np.ndarray:
 
 
 def _stand_out(scores: Any) -> Any:
-    dark, pooled, (views, columns) = scores > _SURE, scores, (1, 1)
+    dark, pooled, (views, columns) = scores > SURE, scores, (1, 1)
     pooled *= ~_widened(_widened(_widened(dark, 0), 1), 2)  # or a plain silhouette's fringe would darken whole pools
     for more_views, more_columns in _POOLS:
-        pooled = _summed(_summed(pooled, 0, more_views // views), 2, more_columns // columns)
+        pooled = summed(summed(pooled, 0, more_views // views), 2, more_columns // columns)
         views, columns = more_views, more_columns
-        if (faint := pooled > _SURE * math.sqrt(views * columns)).any():
+        if (faint := pooled > SURE * math.sqrt(views * columns)).any():
             pooled *= ~faint
             if views > 1:  # a silhouette this faint fades out unseen
                 faint = _widened(_widened(faint.any(axis=1, keepdims=True), 0), 2)
@@ -75,7 +75,7 @@ def _widened(marks: Any, axis: int) -> Any:
     return wider.swapaxes(0, axis)
 
 
-def _summed(values: Any, axis: int, count: int) -> Any:
+def summed(values: Any, axis: int, count: int) -> Any:
     """In runs of `count` along an axis; the last run may be short."""
     values = values.swapaxes(0, axis)
     sums = values[::count].astype(np.float32, order="K")

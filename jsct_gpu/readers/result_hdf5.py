@@ -48,6 +48,8 @@ def load_maps(path: PathLike) -> Maps:
         light, heavy, account = hdf5.read_array(file, "light"), hdf5.read_array(file, "heavy"), _account(file)
         first, second = (hdf5.attribute_text(file[name], "material") or "" for name in ("light", "heavy"))
         energies = tuple(file.attrs["energies_kev"].tolist())
+        if hdf5.check_version(file) > 1:
+            account["reliable"] = hdf5.read_array(file, "reliable") != 0
         with blaming(path):
             return Maps(light, heavy, _grid(file["light"]), materials=(first, second), energies_kev=energies, **account)
 

@@ -114,6 +114,7 @@ def simulate_bag(
     focal_spot: float = 0.0,
     real_materials: bool = False,
     metal_case: bool = False,
+    fine_features: bool = False,
     spectrum: Spectrum | float | None = None,
     second_spectrum: Spectrum | float | None = None,
     bowtie: float = 0.0,
@@ -132,7 +133,10 @@ def simulate_bag(
     exposure, grid = Exposure(photons, aperture, focal_spot, bowtie), preset_grid(preset)
     geometry = preset_geometry(preset, scanner=scanner, view_fraction=view_fraction)
     first, second = two_spectra(spectrum, second_spectrum, geometry.shape[2])
-    shapes, matter = pack_bag(grid, seed=seed, metal=metal, metal_case=metal_case), list[Material]()
+    shapes, matter = (
+        pack_bag(grid, seed=seed, metal=metal, metal_case=metal_case, fine_features=fine_features),
+        list[Material](),
+    )
     if checks.flag("real_materials", real_materials) or first:
         shapes, matter = beams.of_real_matter(shapes)
     objects = [

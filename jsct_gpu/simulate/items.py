@@ -12,6 +12,7 @@ PLASTIC = 0.024
 GLASS = 0.045
 ALUMINIUM = 0.06
 STEEL = 0.2
+FINE_SIZES = (0.5, 1, 2, 3)
 
 Item = Callable[[np.random.Generator], list[Shape]]
 
@@ -107,6 +108,17 @@ def padlock(rng: np.random.Generator) -> list[Shape]:
 def batteries(rng: np.random.Generator) -> list[Shape]:
     attenuation = rng.uniform(0.09, 0.13)
     return [Cylinder((0, 0, x), (50, 14, 14), attenuation, name="battery") for x in (-17, 0, 17)]
+
+
+def fine_features(voxel: float) -> list[list[Shape]]:
+    """Three blocks of plastic, with sheets, wires and pores of FINE_SIZES voxels. Only the wires are more than faint."""
+    places = [((0, 0, (n - 1.5) * 7 * voxel), size * voxel) for n, size in enumerate(FINE_SIZES)]
+    kinds: list[list[Shape]] = [
+        [Box(at, (10 * voxel, 7 * voxel, size), 1.3 * PLASTIC, name="sheet") for at, size in places],
+        [Cylinder(at, (10 * voxel, size, size), ALUMINIUM, name="wire") for at, size in places],
+        [Box(at, size, 0.7 * PLASTIC, name="pore") for at, size in places],
+    ]
+    return [[Box(0, np.multiply((16, 12, 32), voxel), PLASTIC, name="block"), *features] for features in kinds]
 
 
 _UPRIGHT = np.roll(np.eye(3), 1, axis=0)  # turns a shape's own (z, y, x) to (y, x, z)

@@ -19,11 +19,14 @@ _METAL_ITEMS, _MOST_METAL = 6, 20
 _ALONG_X = np.roll(np.eye(3), -1, axis=0)  # turns a shape's own (z, y, x) to (x, z, y)
 
 
-def pack_bag(grid: Grid, *, seed: int = 0, metal: float = 1.0, metal_case: bool = False) -> list[Shape]:
+def pack_bag(
+    grid: Grid, *, seed: int = 0, metal: float = 1.0, metal_case: bool = False, fine_features: bool = False
+) -> list[Shape]:
     """A suitcase with clothing, bottles, a laptop and metal, scaled to lie inside `grid` with air around it.
 
     `metal` scales the number of metal items; at 0 the suitcase's own fittings are plastic too. A grid that is
     thinner than a quarter of its longest edge, such as a single slice, cuts through the middle of the bag.
+    `fine_features` adds blocks that hold sheets, wires and pores of 0.5, 1, 2 and 3 voxels.
     """
     extent = np.multiply(checks.instance("grid", grid, Grid).shape, grid.voxel_size)
     rng = np.random.default_rng(checks.whole("seed", seed, 0))
@@ -37,6 +40,9 @@ def pack_bag(grid: Grid, *, seed: int = 0, metal: float = 1.0, metal_case: bool 
     shapes = [*_shell(size, checks.flag("metal_case", metal_case)), *_clothing(room, rng), *_fittings(size, metal > 0)]
     packer = _Packer(room, rng)
     metal_items = list(itertools.islice(itertools.cycle(items.METAL), int(np.ceil(_METAL_ITEMS * metal))))
+    if checks.flag("fine_features", fine_features):  # first, so that they need not shrink to fit
+        for block in items.fine_features(max(grid.voxel_size) / scale):
+            shapes += packer.place(block, on_plane=(0,))
     shapes += packer.place(items.laptop(rng), on_plane=(0, 2), flat=True)
     for count, item in enumerate([*items.EVERYDAY, *metal_items]):
         # Most items lie on a central plane, so that the three central slices show a fair sample.

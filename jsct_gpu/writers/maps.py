@@ -9,7 +9,7 @@ import numpy as np
 from ..files.atomic import atomic_path, extension
 from ..files.hdf5_writing import create, set_attributes
 from ..files.text import PathLike, printable
-from ..model.beam.maps import MapsData
+from ..model.beam.maps import LEAST_DENSITY, MapsData
 from ..model.result import ResultData
 from ..support import checks
 from ..support.arrays import on_host
@@ -18,8 +18,9 @@ from .picture import draw_planes, write_png
 from .result_hdf5 import write_account, write_hdf5, write_volume
 from .results import check_result_output, choose_format
 
-QUANTITIES = ("attenuation", "electron_density", "z_effective")
+QUANTITIES = ("attenuation", "electron_density", "z_effective", "reliable")
 _CLASSES = {"organic": (1.0, 0.55, 0.0), "light inorganic": (0.1, 0.7, 0.2), "metal": (0.1, 0.3, 0.95)}
+_UNKNOWN = (0.15, 0.15, 0.15)
 _CLASS_Z = (9.5, 10.5, 17.0, 19.0)  # where one colour fades into the next
 _ENERGY_KEV = 70.0
 
@@ -27,7 +28,7 @@ _ENERGY_KEV = 70.0
 def save_maps(
     maps: MapsData, path: PathLike, *, overwrite: bool = False, quantity: str | None = None, **options: Any
 ) -> None:
-    """TIFF and NIfTI hold all of QUANTITIES as channels, or the one `quantity`. DICOS holds the attenuation."""
+    """TIFF and NIfTI hold the first three QUANTITIES as channels, or one `quantity`. DICOS holds the attenuation."""
     checks.instance("maps", maps, MapsData)
     check_maps_output(path, overwrite=overwrite, quantity=quantity, **options)
     (chosen, checked), ending = choose_format(Path(path), options), extension(Path(path))
@@ -37,7 +38,7 @@ def save_maps(
         elif ending == ".png":
             _draw(temporary, maps)
         else:
-            names = QUANTITIES[:1] if ending == ".dcs" else (quantity,) if quantity else QUANTITIES
+            names = QUANTITIES[:1] if ending == ".dcs" else (quantity,) if quantity else QUANTITIES[:3]
             volumes = [_quantity(maps, name) for name in names]
             result = ResultData(volumes[0], maps.grid, settings={"energy_kev": _energy(maps)})
             checked |= {} if ending == ".dcs" else {"names": names}
@@ -63,11 +64,11 @@ def output_check(scans: int) -> Callable[..., None]:
     return check_maps_output if scans > 1 else check_result_output
 
 
-def colours(z_effective: np.ndarray, strength: np.ndarray) -> np.ndarray:
+def colours(z_effective: np.ndarray, strength: np.ndarray, reliable: np.ndarray) -> np.ndarray:
     """RGB that is white where `strength` is 0. Matter too thin to have a Z is taken as organic."""
     stops = np.repeat(list(_CLASSES.values()), (1, 2, 1), axis=0)
     hue = np.stack([np.interp(np.nan_to_num(z_effective), _CLASS_Z, channel) for channel in stops.T], axis=-1)
-    return 1 - np.clip(strength, 0, 1)[..., None] * (1 - hue)
+    return np.where(reliable[..., None], 1 - np.clip(strength, 0, 1)[..., None] * (1 - hue), _UNKNOWN)
 
 
 def _energy(maps: MapsData) -> float:
@@ -80,8 +81,9 @@ def _quantity(maps: MapsData, name: str) -> np.ndarray:
 
 def _write_whole(path: Path, maps: MapsData) -> None:
     with create(path, "maps") as file:
-        for name in ("light", "heavy", *QUANTITIES):  # the first two are read back; the rest are for other programs
+        for name in ("light", "heavy", *QUANTITIES[:3]):  # the last three are only for other programs
             write_volume(file, name, _quantity(maps, name), maps.grid, "1/mm" if name == "attenuation" else "1")
+        write_volume(file, "reliable", on_host(maps.reliable).astype(np.uint8), maps.grid, "1")
         for name, matter in zip(("light", "heavy"), maps.materials, strict=True):
             set_attributes(file[name], material=matter)
         set_attributes(file, energies_kev=maps.energies_kev)
@@ -91,18 +93,20 @@ def _write_whole(path: Path, maps: MapsData) -> None:
 def _draw(path: Path, maps: MapsData) -> None:
     from matplotlib.patches import Patch
 
-    density, z = _quantity(maps, "electron_density"), _quantity(maps, "z_effective")
+    density, z, reliable = _quantity(maps, "electron_density"), _quantity(maps, "z_effective"), on_host(maps.reliable)
 
     def paint(title: str, cut: int) -> tuple[str, np.ndarray]:
         index = maps.grid.shape[cut] // 2
         if title == "Slice":
             place = f"at {'zyx'[cut]} = {maps.grid.coordinates()[cut][index]:.4g} mm"
-            return place, colours(z.take(index, cut), density.take(index, cut) / 1.3)
+            return place, colours(z.take(index, cut), density.take(index, cut) / 1.3, reliable.take(index, cut))
         densest = np.expand_dims(density.argmax(axis=cut), cut)
         own_z, most = (np.take_along_axis(volume, densest, cut).squeeze(cut) for volume in (z, density))
-        return f"along {'zyx'[cut]}", colours(own_z, most / 2)
+        return f"along {'zyx'[cut]}", colours(own_z, most / 2, np.all(reliable | (density < LEAST_DENSITY), axis=cut))
 
     figure, _ = draw_planes(["Slice", "Densest voxel"], maps.grid, paint)
-    legend = [Patch(color=colour, label=name) for name, colour in _CLASSES.items()]
-    figure.legend(handles=legend, loc="outside lower center", ncols=3, frameon=False)
+    legend = [
+        Patch(color=colour, label=name) for name, colour in (_CLASSES | {"composition unknown": _UNKNOWN}).items()
+    ]
+    figure.legend(handles=legend, loc="outside lower center", ncols=4, frameon=False)
     write_png(path, figure)

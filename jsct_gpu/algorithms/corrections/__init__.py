@@ -5,14 +5,13 @@ from collections.abc import Sequence
 from ...devices.backend import Array
 from ..expected_counts import ExpectedCounts
 
-_LATER_EVERY = 8  # passes: two cycles of vr-js
-
 
 class Correction:
     """It keeps its state in the model, which checkpoints save. A `spare` volume comes and goes as zeros."""
 
     needs_image = False  # whether `prepare` looks at it
     passes: tuple[int, ...] = ()  # before which it needs an update; vr-js takes one before 0, 1, 2, 6, 10, ...
+    every = 8  # passes between the later ones: two cycles of vr-js
     awaited = False  # whether a run must not end before those, since what it mends hardly counts in a pass's change
 
     def prepare(self, model: ExpectedCounts, image: Array, spare: Array) -> None:
@@ -26,4 +25,5 @@ def next_update(corrections: Sequence[Correction], made: int) -> float:
     """The pass before which it is due. All are updated together, since each update costs a projection."""
     if not (first := sorted({index for correction in corrections for index in correction.passes})):
         return float("inf")
-    return first[made] if made < len(first) else first[-1] + (made - len(first) + 1) * _LATER_EVERY
+    every = min(correction.every for correction in corrections)
+    return first[made] if made < len(first) else first[-1] + (made - len(first) + 1) * every

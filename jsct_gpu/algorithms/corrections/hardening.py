@@ -8,7 +8,13 @@ from . import Correction
 
 
 class Hardening(Correction):
-    passes = (0, 2, 6, 10)
+    passes: tuple[int, ...] = (0, 2, 6, 10)
 
     def update(self, model: ExpectedCounts, x: Array, xs: Sequence[Array], spare: Array, done: int) -> None:
         model.linearize(x, xs, spare)
+
+
+class SharedHardening(Hardening):
+    """Where the heavy part is a difference of energies, an update mends only part of the error. So none is skipped."""
+
+    passes, every = (0, 1, 2), 4

@@ -13,7 +13,7 @@ from ...support.errors import InputError
 from ..solution import Solution
 
 NAME = "stream.json"
-_CHOSEN = ("strength", "delta", "neighbors", "edge_above", "model_error", "metal_above", "subsets")
+_CHOSEN = ("strength", "delta", "neighbors", "smoothing", "edge_above", "model_error", "metal_above", "subsets")
 
 
 @dataclass

@@ -18,6 +18,7 @@ from ...physics.model_error import photon_in
 from ...physics.silhouettes import find_silhouettes
 from ...support import checks
 from ...support.errors import InputError
+from ..cross_validation import with_smoothing, without_search
 from ..energies import Energies
 from ..extent import Extent
 from ..parts import Rays, whole_part
@@ -147,7 +148,7 @@ class Belt:
         if len(scans := [scan for scan in held if scan is not None]) < len(held):
             seen = any(self._shows_something(Rays(scan, None), None) for scan in scans)
             return self._empty(kept, unmatched=seen), stop
-        plan = self._plan or make_plan(scans, kept, self._each, self._recorded)
+        plan = self._plan or make_plan(scans, kept, list(map(without_search, self._each)), self._recorded)
         channels = zip(scans, plan.channels, strict=True)
         shown = (self._shows_something(Rays(scan, own.gains), own.ray_model.photon) for scan, own in channels)
         if self._asked.skip_air is not False and not any(shown):
@@ -159,6 +160,8 @@ class Belt:
         air = next((n for n, at in enumerate(slices[:: self.direction]) if at in cutter.solved), len(slices))
         if air or len(cut.chosen) < len(scans):
             return self._empty(self._between(first, first + (air or len(slices)))), first + (air or len(slices))
+        if self._plan is None:
+            plan = make_plan(scans, kept, with_smoothing(scans, kept, self._each, self._recorded), self._recorded)
         slab, self._plan = Slab(plan, cutter.part(cut), self.watcher, announce=self._plan is None), plan
         return slab, stop
 

@@ -14,6 +14,7 @@ from ...devices.rays import Measurements
 from ...model.geometry import Geometry, pixel_rays, select_views, triples
 from ...physics.silhouettes import Silhouettes, find_silhouettes
 from ...projectors.view_table import LONGEST_HOLD, NARROWEST_HELD
+from .faint import with_faint_matter
 from .margins import Extent
 
 _MARGIN = 3  # voxels or pixels, whichever are larger: room for the blur of an edge
@@ -43,6 +44,7 @@ def air_to_trim(data: Measurements, geometry: Geometry, extent: Extent, photon: 
     limits = np.column_stack([grid.center - half, grid.center + half])
     footprint = _footprint(edges, limits[:0:-1], max(_NARROWEST_FAN, 4 * np.pi / views_of_a_voxel(geometry)))
     box = np.vstack([_heights(edges, footprint, geometry), footprint[::-1]])
+    box = with_faint_matter(box, data, geometry, grid, photon)
 
     voxel, (height, width) = np.array(grid.voxel_size)[:, None], resolution(geometry)
     air = (box - limits) * (1, -1) - _MARGIN * np.maximum(voxel, [[height], [width], [width]])

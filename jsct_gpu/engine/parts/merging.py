@@ -26,6 +26,7 @@ class Merger:
     def __init__(self, grid: Grid, scans: int) -> None:
         checks.require_host_memory("the volume", 4 * scans * grid.size, "Use larger voxels, or stream it slab by slab.")
         self._grid, self.volumes = grid, tuple(np.zeros(grid.shape, np.float32) for _ in range(scans))
+        self._reliable = np.ones(grid.shape, bool) if scans > 1 else None
         self._parts, self._shares = list[Solution](), [list[_Share]() for _ in range(scans)]
 
     def add(self, part: Solution) -> None:
@@ -34,7 +35,9 @@ class Merger:
             whole[here] = volume[there]
             squares = sum(float(np.square(plane, dtype=np.float64).sum()) for plane in whole[here])
             shares.append(_Share(account, whole[here].size, squares))
-        self._parts.append(replace(part, volumes=()))
+        if self._reliable is not None and part.reliable is not None:
+            self._reliable[here] = part.reliable[there]
+        self._parts.append(replace(part, volumes=(), reliable=None))
 
     def solution(self, objectives: tuple[float, ...] = ()) -> Solution:
         """`objectives` are what each scan's rays add that belong to no part."""
@@ -54,9 +57,8 @@ class Merger:
         near = {(a, b) for part in parts for a, b in part.lost or () if a < high + height and b > low - height}
         lost = None if parts[0].lost is None else list(map(list, sorted(near)))
         unmatched = tuple(sorted(ends for part in parts for ends in part.unmatched))
-        return Solution(
-            self._grid, self.volumes, tuple(accounts), parts[0].energies, status, complaint, lost, unmatched
-        )
+        verdict = status, complaint, lost, unmatched, self._reliable
+        return Solution(self._grid, self.volumes, tuple(accounts), parts[0].energies, *verdict)
 
     def _history(self, shares: list[_Share], rest: float) -> list[PassRecord]:
         """A part that has ended changes no more, and takes no more time."""

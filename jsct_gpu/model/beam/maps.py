@@ -32,6 +32,7 @@ class MapsData:
     grid: Grid
     materials: tuple[str, str] = field(kw_only=True)
     energies_kev: tuple[float, ...] = field(kw_only=True)
+    reliable: Any = field(default=None, kw_only=True)
     history: list[PassRecord] = field(default_factory=list, kw_only=True)
     settings: dict[str, Any] = field(default_factory=dict, kw_only=True)
     status: str = field(default="completed", kw_only=True)
@@ -42,6 +43,11 @@ class MapsData:
         shape = checks.instance("grid", self.grid, Grid).shape
         if {getattr(volume, "shape", None) for volume in (self.light, self.heavy)} != {shape}:
             raise InputError(f"light and heavy are not both arrays of the grid's shape, {shape}")
+        if self.reliable is None:
+            with beside(self.light):
+                object.__setattr__(self, "reliable", module_of(self.light).ones(shape, bool))
+        elif getattr(self.reliable, "shape", None) != shape or self.reliable.dtype != bool:
+            raise InputError(f"reliable is not an array of booleans of the grid's shape, {shape}")
 
     def at(self, energy_kev: float) -> Any:
         """The attenuation in 1/mm."""

@@ -1,0 +1,104 @@
+"""`smoothing="auto"`: the factor with which the volume best predicts views that were left out of its fit."""
+
+import logging
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from ..devices.discovery import ALL_GPUS
+from ..model.grid import Grid
+from ..model.options import Options
+from ..model.scan import ScanData
+from ..support.errors import InputError, warn
+from .driver import Driver
+from .parts import Part, whole_part
+from .parts.cutting import Cutter
+from .plan import Plan, make_plan
+from .still import objectives
+
+_LEFT_OUT = 8  # one view in so many: few enough for the rest to need about the same smoothing
+_SLICES = 8  # from the object's middle stand for all
+_DOUBLINGS = 4  # of the factor, each way; beyond those, the scan does not decide it
+_OF_THE_RUN = ("passes", "tolerance", "subsets", "subset_views", "initial", "track_objective", "checkpoint")
+_log = logging.getLogger("jsct_gpu")
+
+
+def with_smoothing(
+    scans: Sequence[ScanData],
+    grid: Grid | None,
+    arguments: Sequence[Mapping[str, Any]],
+    recorded: Sequence[Mapping[str, Any]] = (),
+) -> list[dict[str, Any]]:
+    """Each scan's arguments, with a number for "auto". The scans share it, so that they are blurred alike."""
+    open_ = [isinstance(own.get("smoothing"), str) and Options(**own).smoothing == "auto" for own in arguments]
+    factors = [own.get("smoothing", 1.0) for own in recorded] or [1.0] * len(scans)
+    if any(wanted and Options(**own).states_strength for wanted, own in zip(open_, arguments, strict=True)):
+        warn("smoothing has no effect, since the penalty's strength is given. Give one of the two")
+    elif any(open_) and not any(recorded):
+        trial = [
+            {name: value for name, value in own.items() if name not in _OF_THE_RUN}
+            | {"algorithm": "vr-js", **({"smoothing": 1.0} if wanted else {})}
+            for wanted, own in zip(open_, arguments, strict=True)
+        ]
+        plan = make_plan(scans, grid, trial)
+        device = "auto" if trial[0].get("scheduler") is not None else plan.options.device
+        plan = plan.with_options(device="cuda" if device == ALL_GPUS else device)
+        factors = [_best_factor(plan, _middle(plan, whole_part(plan, scans, plan.grid, trial)), open_)] * len(scans)
+        _log.info("views that were left out ask for a smoothing of %.2g", factors[0])
+    each = zip(arguments, open_, factors, strict=True)
+    return [{**own, "smoothing": factor} if wanted else dict(own) for own, wanted, factor in each]
+
+
+def without_search(arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """For what does not depend on the smoothing."""
+    return {name: value for name, value in arguments.items() if name != "smoothing" or "auto" not in str(value)}
+
+
+def _middle(plan: Plan, whole: Part) -> Part:
+    if not all(isinstance(channel.options.projector, str) for channel in plan.channels):
+        return whole
+    cutter = Cutter(whole)
+    cut = cutter.cut(cutter.solved[max(len(cutter.solved) - _SLICES, 0) // 2 :][:_SLICES])
+    if len(cutter.solved) <= _SLICES or len(cut.chosen) < len(whole.rays):
+        return whole
+    return replace(part := cutter.part(cut), rays=tuple(replace(rays, owned=None) for rays in part.rays))
+
+
+def _best_factor(plan: Plan, part: Part, varied: list[bool]) -> float:
+    """Doubles or halves it while that helps, and ends at the vertex of a parabola."""
+    fitted, judging = _split(part)
+    unpenalized = _scaled(plan, [0.0] * len(varied)).with_options(edge_above=0.0)
+
+    @cache
+    def loss(doublings: int) -> float:
+        driver = Driver(_scaled(plan, [2.0**doublings if own else 1.0 for own in varied]), fitted, plan.options.device)
+        return sum(objectives(unpenalized, judging, driver.padded_volumes()))
+
+    best, step = 0, -1 if loss(-1) < loss(0) else 1
+    while abs(best) < _DOUBLINGS and loss(best + step) < loss(best):
+        best += step
+    if abs(best) == _DOUBLINGS or not (bend := loss(best - 1) - 2 * loss(best) + loss(best + 1)) > 0:
+        return 2.0**best
+    return float(f"{2 ** (best + (loss(best - 1) - loss(best + 1)) / (2 * bend)):.2g}")
+
+
+def _scaled(plan: Plan, factors: list[float]) -> Plan:
+    each = zip(plan.channels, factors, strict=True)
+    return replace(plan, channels=tuple(replace(own, prior=own.prior.scaled(factor)) for own, factor in each))
+
+
+def _split(part: Part) -> tuple[Part, Part]:
+    """Without some views, and with only those. One is drawn from each run of views, since a stride may hit a subset."""
+    halves = []
+    for rays in part.rays:
+        if (views := rays.scan.geometry.views) < 2 * _LEFT_OUT:
+            raise InputError(f"smoothing is 'auto', which leaves views out, and there are only {views}. Give a number")
+        starts, held = np.arange(0, views - _LEFT_OUT + 1, _LEFT_OUT), np.zeros((views, 1, 1), bool)
+        held[starts + np.random.default_rng(0).integers(_LEFT_OUT, size=len(starts))] = True
+        masks = (mask if rays.left_out is None else mask | rays.left_out for mask in (held, ~held))
+        halves.append([replace(rays, left_out=mask) for mask in masks])
+    fitted, judging = (replace(part, rays=rays) for rays in zip(*halves, strict=True))
+    return fitted, judging
