@@ -4,7 +4,7 @@
 
 extern "C" __global__ void relief_gradient(const float* __restrict__ x, float* __restrict__ out,
                                            const float* __restrict__ guide, const float* __restrict__ certainty,
-                                           float delta, float height, Stencil stencil) {
+                                           float delta, float low, float high, Stencil stencil) {
     const Voxel voxel(stencil, blockIdx.x);
     if (!voxel.inside) return;
     float slope = 0;
@@ -12,16 +12,23 @@ extern "C" __global__ void relief_gradient(const float* __restrict__ x, float* _
     for (int n = 0; n < NEIGHBORS; ++n) {
         const float2 step = neighbor(x, stencil, voxel, n);
         const float mean = certainty[voxel.index] - 0.5f * neighbor(certainty, stencil, voxel, n).x;
-        const float edge = neighbor(guide, stencil, voxel, n).x * mean * reciprocal(height);
+        const float edge = neighbor(guide, stencil, voxel, n).x * mean;
+        const float lower = edge * reciprocal(low), upper = edge * reciprocal(high);
         const float whole = step.y * step.x * reciprocal(1 + fabsf(step.x) * reciprocal(delta));
-        slope += whole - whole * reciprocal(1 + edge * edge);
+        slope += whole * (reciprocal(1 + upper * upper) - reciprocal(1 + lower * lower));
     }
     out[voxel.index] = slope;
 }
 
+// The integral of r / (1 + r) / (1 + (scale r)^2) up to `ratio`.
+__device__ inline double leveled(double ratio, double scale) {
+    const double edge = ratio * scale;
+    return (atan(edge) / scale + log1p(edge * edge) / 2 - log1p(ratio)) / (1 + scale * scale);
+}
+
 extern "C" __global__ void negative_relief(double* partials, const float* __restrict__ x,
-                                           const float* __restrict__ certainty, double delta, double height,
-                                           unsigned blocks, Stencil stencil) {
+                                           const float* __restrict__ certainty, double delta, double low,
+                                           double high, unsigned blocks, Stencil stencil) {
     double sum = 0;
     for (unsigned block = blockIdx.x; block < blocks; block += gridDim.x) {
         const Voxel voxel(stencil, block);
@@ -30,11 +37,8 @@ extern "C" __global__ void negative_relief(double* partials, const float* __rest
         for (int n = 0; n < NEIGHBORS / 2; ++n) {
             const float2 step = neighbor(x, stencil, voxel, n);
             const double ratio = fabsf(step.x) / delta;
-            const double low = (certainty[voxel.index] - 0.5 * neighbor(certainty, stencil, voxel, n).x) * delta / height;
-            if (!(ratio > 0 && low > 0)) continue;
-            const double edge = ratio * low, bend = log1p(ratio);
-            const double left = (atan(edge) / low + log1p(edge * edge) / 2 - bend) / (1 + low * low);
-            sum -= step.y * (ratio - bend - left);
+            const double mean = (certainty[voxel.index] - 0.5 * neighbor(certainty, stencil, voxel, n).x) * delta;
+            if (ratio > 0 && mean > 0) sum -= step.y * (leveled(ratio, mean / high) - leveled(ratio, mean / low));
         }
     }
     leave_partial(sum * delta * delta, partials);

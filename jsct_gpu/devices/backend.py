@@ -75,11 +75,12 @@ class Pairwise:
 
 
 class Edges(NamedTuple):
-    """A step between two voxels is an edge where `guide`'s, times their mean `certainty`, is well above `height`."""
+    """Between two voxels, the step of `guide` times their mean `certainty` is an edge from `low` to `high`."""
 
     guide: Array
     certainty: Array
-    height: float
+    low: float
+    high: float
 
 
 class Backend(ABC):
@@ -235,7 +236,7 @@ class Backend(ABC):
 
     @abstractmethod
     def relief_gradient(self, x: Array, out: Array, edges: Edges, penalty: Pairwise) -> None:
-        """out = the penalty's gradient, with each pair's term times s^2 / (1 + s^2) for an edge of s heights."""
+        """out = the penalty's gradient, with each pair's term times 1 / (1 + (s / high)^2) - 1 / (1 + (s / low)^2)."""
 
     @abstractmethod
     def subtract_relief(self, edges: Edges, penalty: Pairwise, sums: Array) -> None:

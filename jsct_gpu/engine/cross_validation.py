@@ -1,7 +1,7 @@
 """`smoothing="auto"`: the factor with which the volume best predicts views that were left out of its fit."""
 
 import logging
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cache
 from typing import Any
@@ -38,15 +38,15 @@ def with_smoothing(
     if any(wanted and Options(**own).states_strength for wanted, own in zip(open_, arguments, strict=True)):
         warn("smoothing has no effect, since the penalty's strength is given. Give one of the two")
     elif any(open_) and not any(recorded):
-        trial = [
-            {name: value for name, value in own.items() if name not in _OF_THE_RUN}
-            | {"algorithm": "vr-js", **({"smoothing": 1.0} if wanted else {})}
-            for wanted, own in zip(open_, arguments, strict=True)
-        ]
-        plan = make_plan(scans, grid, trial)
-        device = "auto" if trial[0].get("scheduler") is not None else plan.options.device
-        plan = plan.with_options(device="cuda" if device == ALL_GPUS else device)
-        factors = [_best_factor(plan, _middle(plan, whole_part(plan, scans, plan.grid, trial)), open_)] * len(scans)
+
+        def planned(factor: float) -> Plan:
+            plan = make_plan(scans, grid, _for_a_trial(arguments, open_, factor))
+            device = plan.options.device if arguments[0].get("scheduler") is None else "auto"
+            return plan.with_options(device="cuda" if device == ALL_GPUS else device)
+
+        plan = planned(1.0)
+        whole = whole_part(plan, scans, plan.grid, _for_a_trial(arguments, open_, 1.0))
+        factors = [_best_factor(planned, _middle(plan, whole))] * len(scans)
         _log.info("views that were left out ask for a smoothing of %.2g", factors[0])
     each = zip(arguments, open_, factors, strict=True)
     return [{**own, "smoothing": factor} if wanted else dict(own) for own, wanted, factor in each]
@@ -67,15 +67,20 @@ def _middle(plan: Plan, whole: Part) -> Part:
     return replace(part := cutter.part(cut), rays=tuple(replace(rays, owned=None) for rays in part.rays))
 
 
-def _best_factor(plan: Plan, part: Part, varied: list[bool]) -> float:
+def _for_a_trial(arguments: Sequence[Mapping[str, Any]], open_: list[bool], factor: float) -> list[dict[str, Any]]:
+    kept = ({name: value for name, value in own.items() if name not in _OF_THE_RUN} for own in arguments)
+    changes = ({"smoothing": factor} if wanted else {} for wanted in open_)
+    return [own | changed | {"algorithm": "vr-js"} for own, changed in zip(kept, changes, strict=True)]
+
+
+def _best_factor(planned: Callable[[float], Plan], part: Part) -> float:
     """Doubles or halves it while that helps, and ends at the vertex of a parabola."""
-    fitted, judging = _split(part)
-    unpenalized = _scaled(plan, [0.0] * len(varied)).with_options(edge_above=0.0)
+    (fitted, judging), unpenalized = _split(part), planned(0.0)
 
     @cache
     def loss(doublings: int) -> float:
-        driver = Driver(_scaled(plan, [2.0**doublings if own else 1.0 for own in varied]), fitted, plan.options.device)
-        return sum(objectives(unpenalized, judging, driver.padded_volumes()))
+        volumes = Driver(planned(2.0**doublings), fitted, unpenalized.options.device).padded_volumes()
+        return sum(objectives(unpenalized, judging, volumes))
 
     best, step = 0, -1 if loss(-1) < loss(0) else 1
     while abs(best) < _DOUBLINGS and loss(best + step) < loss(best):
@@ -83,11 +88,6 @@ def _best_factor(plan: Plan, part: Part, varied: list[bool]) -> float:
     if abs(best) == _DOUBLINGS or not (bend := loss(best - 1) - 2 * loss(best) + loss(best + 1)) > 0:
         return 2.0**best
     return float(f"{2 ** (best + (loss(best - 1) - loss(best + 1)) / (2 * bend)):.2g}")
-
-
-def _scaled(plan: Plan, factors: list[float]) -> Plan:
-    each = zip(plan.channels, factors, strict=True)
-    return replace(plan, channels=tuple(replace(own, prior=own.prior.scaled(factor)) for own, factor in each))
 
 
 def _split(part: Part) -> tuple[Part, Part]:

@@ -21,7 +21,7 @@ _DELTA = 0.1  # of the typical attenuation, over one step of the detector's reso
 ENERGY_KEV, MATERIALS = 70.0, ("water", "aluminium", "iron")
 _METAL = 12.0  # times the typical attenuation: beyond aluminium in a bag
 _NOISE_DELTA = 0.09  # with a model error: of the noise that rays with the typical error would leave in a voxel
-_EDGE = 8.0  # deltas, and so most of that noise: what the penalty leaves of noise stays well below
+_EDGE = 7.0  # deltas, and so most of that noise: what the penalty leaves of noise stays well below
 
 
 def with_model_error(options: Options) -> Options:
@@ -69,34 +69,29 @@ def choose_pad(asked: Options, *, grid_given: bool) -> bool | None:
     return None if grid_given and asked.states_strength and not asked.model_error else True
 
 
-def choose_penalty(asked: Options, options: Options, model: RayModel, geometry: Geometry, grid: Grid) -> Penalty:
+def with_penalty(asked: Options, options: Options, model: RayModel, geometry: Geometry, grid: Grid) -> Options:
     """Fills in what the penalty leaves open, so that the smoothing acts over a fixed number of detector pixels."""
-    penalty, smoothing = options.penalty or Penalty(), options.smoothing
+    penalty, smoothing, edge_above = options.penalty or Penalty(), options.smoothing, options.edge_above
     (row_step, column_step), (height, *edges) = resolution(geometry), grid.voxel_size
     edge = math.sqrt(math.prod(edges))
     rows = min(height / row_step, geometry.detector_shape[0])
     views = views_of_a_voxel(geometry)
     rays = views * (max(rows, 1) if grid.shape[0] == 1 else rows) * edge / column_step
     backprojected_counts = model.typical_weight * rays * edge
-    strength = smoothing * _STRENGTH * backprojected_counts * column_step**3 / (edge * min(grid.voxel_size))
+    usual = _STRENGTH * backprojected_counts * column_step**3 / (edge * min(grid.voxel_size))
     contrast = _DELTA * model.typical.attenuation
     if model.error:
         contrast = _NOISE_DELTA * model.error / (column_step * math.sqrt(views))
-    if asked.states_strength and smoothing != 1 and not math.isclose(strength, penalty.strength or 0):
+    strength = smoothing * usual if penalty.strength is None else penalty.strength
+    delta = contrast * edge / column_step if penalty.delta is None else penalty.delta
+    if asked.states_strength and smoothing != 1 and not math.isclose(smoothing * usual, strength):
         warn("smoothing has no effect, since the penalty's strength is given. Give one of the two")
-    return Penalty(
-        strength if penalty.strength is None else penalty.strength,
-        contrast * edge / column_step if penalty.delta is None else penalty.delta,
-        penalty.neighbors,
-    )
-
-
-def choose_edge(options: Options, penalty: Penalty, model: RayModel) -> float:
-    if options.edge_above in (None, "auto"):
-        return _EDGE * (penalty.delta or 0.0) * bool(model.error and penalty.strength)
-    if options.edge_above and not model.error:
+    if edge_above in (None, "auto"):
+        # Above the noise, and above what the penalty takes off a step, or that would be all or nothing.
+        edge_above = _EDGE * delta * max(strength / usual, 1) if model.error and strength else 0.0
+    elif edge_above and not model.error:
         raise InputError("edge_above is given, which needs a model error to tell edges from streaks. Leave it out")
-    return options.edge_above
+    return replace(options, penalty=Penalty(strength, delta, penalty.neighbors), edge_above=edge_above)
 
 
 def subset_count(options: Options, geometry: Geometry) -> int:

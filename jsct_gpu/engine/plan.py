@@ -13,6 +13,7 @@ from ..devices.likelihood import Beam
 from ..devices.rays import Measurements
 from ..model.grid import Grid
 from ..model.options import Options
+from ..model.penalty import Penalty
 from ..model.scan import ScanData
 from ..physics.gains import Gains, find_gains, with_gains
 from ..physics.hardening import Basis, Ramp, beam_of
@@ -130,14 +131,13 @@ def _channel(
     if asked.model_error is None and asked.states_strength and not options.model_error:
         _log.info("the penalty's strength is given, so the model error is 0, as in the paper. Give one to keep it")
     model, gains = _ray_model(scan, grid, options)
-    penalty = defaults.choose_penalty(asked, options, model, geometry, grid)
+    options = defaults.with_penalty(asked, options, model, geometry, grid)
+    penalty = options.penalty or Penalty()
     if options.solver == "closed-form" and penalty.strength:
         raise InputError("solver is 'closed-form', which holds only with no penalty. Give a strength of 0")
     subsets = defaults.subset_count(options, geometry) if options.subsets is None else options.subsets
     options = replace(
         defaults.with_beam(options, scan, model),
-        penalty=penalty,
-        edge_above=defaults.choose_edge(options, penalty, model),
         subsets=checked_subsets(subsets, geometry.views) if options.recipe.uses_subsets else 1,
         pad=defaults.choose_pad(asked, grid_given=grid_given),
         initial=_named_start(options.initial),

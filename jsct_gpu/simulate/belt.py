@@ -37,6 +37,7 @@ def simulate_belt(
     focal_spot: float = 0.0,
     real_materials: bool = False,
     metal_case: bool = False,
+    fine_features: bool = False,
     spectrum: object = None,
     second_spectrum: object = None,
     bowtie: float = 0.0,
@@ -54,7 +55,13 @@ def simulate_belt(
 
     @lru_cache(2)
     def packed(k: int) -> tuple[list, list]:
-        shapes = pack_bag(grids[k], seed=checks.whole("seed", seed, 0) + k, metal=metal, metal_case=metal_case)
+        shapes = pack_bag(
+            grids[k],
+            seed=checks.whole("seed", seed, 0) + k,
+            metal=metal,
+            metal_case=metal_case,
+            fine_features=fine_features,
+        )
         return beams.of_real_matter(shapes) if real else (shapes, [])
 
     def pieces() -> Iterator[Scan | tuple[Scan, Scan]]:

@@ -111,7 +111,7 @@ def batteries(rng: np.random.Generator) -> list[Shape]:
 
 
 def fine_features(voxel: float) -> list[list[Shape]]:
-    """Three blocks of plastic, with sheets, wires and pores of FINE_SIZES voxels. Only the wires are more than faint."""
+    """Three blocks of plastic, with sheets, wires and pores of FINE_SIZES voxels. The wires are aluminium."""
     places = [((0, 0, (n - 1.5) * 7 * voxel), size * voxel) for n, size in enumerate(FINE_SIZES)]
     kinds: list[list[Shape]] = [
         [Box(at, (10 * voxel, 7 * voxel, size), 1.3 * PLASTIC, name="sheet") for at, size in places],

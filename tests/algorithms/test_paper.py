@@ -130,7 +130,7 @@ def test_the_running_sum_holds_after_ten_thousand_updates(small, device):
     with driver.backend.active():
         (run,) = driver.start()
         for _ in range(157):
-            run.advance(driver.xs)
+            run.advance(driver.runs)
         table = np.empty(small.scan.counts.shape)
         for index, views in enumerate(run.problem.block_views):
             table[views] = run.problem.store.read_table(index)

@@ -1,7 +1,7 @@
-"""The relief: what is taken off the penalty so that it stops growing past an edge. docs/method.md derives it.
+"""The relief: what is taken off the penalty, so that it leaves faint edges alone. docs/method.md derives it.
 
-It is convex, so its tangent bounds the objective from above. A pass therefore minimizes the paper's penalty less that
-tangent, whose gradient the optimizers add to their backprojected residuals.
+Each pass minimizes the paper's penalty less the relief's tangent. So the optimizers only add one volume, its gradient,
+to their backprojected residuals.
 """
 
 from collections.abc import Iterable, Sequence
@@ -11,6 +11,8 @@ from ...devices.backend import Array, Backend, Edges, Pairwise, Weighing
 
 if TYPE_CHECKING:
     from ..problem import Block
+
+_HIGHEST = 8.0  # heights. A larger step loses little of itself to the penalty, and rings without it
 
 
 class Relief:
@@ -39,11 +41,14 @@ class Relief:
         for volume, relief in energies:
             self._backend.xp.multiply(volume, self._height / relief._height / len(energies), out=self.gradient)
             spare += self.gradient
-        self._backend.relief_gradient(x, self.gradient, Edges(spare, self.certainty, self._height), self._penalty)
+        self._backend.relief_gradient(x, self.gradient, self._edges(spare), self._penalty)
         spare.fill(0)
 
     def subtract_value(self, x: Array, sums: Array) -> None:
-        self._backend.subtract_relief(Edges(x, self.certainty, self._height), self._penalty, sums)
+        self._backend.subtract_relief(self._edges(x), self._penalty, sums)
+
+    def _edges(self, guide: Array) -> Edges:
+        return Edges(guide, self.certainty, self._height, _HIGHEST * self._height)
 
     def of_slices(self, host: Backend, slices: slice) -> "Relief":
         part = Relief(host, self._penalty, self._height)

@@ -117,11 +117,11 @@ class CpuBackend(CpuRayWork):
         sums[0] += sum(self._over_voxels(partial(voxels.penalty_sum, x, penalty.delta), penalty, _SUM_STEP))
 
     def relief_gradient(self, x: Array, out: Array, edges: Edges, penalty: Pairwise) -> None:
-        volumes, terms = (x, out, edges.guide, edges.certainty), (penalty.delta, edges.height)
+        volumes, terms = (x, out, edges.guide, edges.certainty), (penalty.delta, edges.low, edges.high)
         self._over_voxels(partial(edge_kernels.relief_gradient, volumes, terms), penalty, gathered=3)
 
     def subtract_relief(self, edges: Edges, penalty: Pairwise, sums: Array) -> None:
-        task = partial(edge_kernels.relief_sum, edges.guide, edges.certainty, (penalty.delta, edges.height))
+        task = partial(edge_kernels.relief_sum, edges.guide, edges.certainty, (penalty.delta, edges.low, edges.high))
         sums[0] -= sum(self._over_voxels(task, penalty, _SUM_STEP, gathered=3))
 
     def exchange(self, whole: Array, part: Array, out: Array) -> None:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .runtime import kernel
+from .runtime import inlined, kernel
 from .simd import WIDE, absolute, load_wide, maximum, minimum, splat_wide, store, where
 from .solvers import PAIR
 from .voxels import Stencil, advance, gather, locate
@@ -18,7 +18,7 @@ _TINY = 1e-30
 
 @kernel
 def relief_gradient(volumes: tuple, terms: tuple, stencil: Stencil, near: Any, start: int, stop: int) -> None:
-    (x, out, guide, certainty), (delta, height), size = volumes, terms, len(near) // 3
+    (x, out, guide, certainty), (delta, low, high), size = volumes, terms, len(near) // 3
     place = locate(stencil, start * WIDE)
     for i in range(start * WIDE, stop * WIDE, WIDE):
         gather(x, i, place, stencil, near)
@@ -27,16 +27,24 @@ def relief_gradient(volumes: tuple, terms: tuple, stencil: Stencil, near: Any, s
         slope = splat_wide(0.0)
         for n in range(0, size, PAIR):
             step, mean = load_wide(near, n), load_wide(certainty, i) - load_wide(near, 2 * size + n) * 0.5
-            edge = load_wide(near, size + n) * mean * (1 / height)
+            edge = load_wide(near, size + n) * mean
+            lower, upper = edge * (1 / low), edge * (1 / high)
             whole = load_wide(near, n + WIDE) * step / (1.0 + absolute(step) * (1 / delta))
-            slope += whole - whole / (1.0 + edge * edge)
+            slope += whole / (1.0 + upper * upper) - whole / (1.0 + lower * lower)
         store(out, i, slope)
         place = advance(stencil, place)
 
 
+@inlined
+def _leveled(ratio: float, scale: float) -> float:
+    """The integral of r / (1 + r) / (1 + (scale r)^2) up to `ratio`."""
+    edge = ratio * scale
+    return (math.atan(edge) / scale + math.log1p(edge * edge) / 2 - math.log1p(ratio)) / (1 + scale * scale)
+
+
 @kernel
 def relief_sum(x: Any, certainty: Any, terms: tuple, stencil: Stencil, near: Any, start: int, stop: int) -> float:
-    (delta, height), size, total = terms, len(near) // 3, 0.0
+    (delta, low, high), size, total = terms, len(near) // 3, 0.0
     place = locate(stencil, start * WIDE)
     for i in range(start * WIDE, stop * WIDE, WIDE):
         gather(x, i, place, stencil, near)
@@ -44,11 +52,9 @@ def relief_sum(x: Any, certainty: Any, terms: tuple, stencil: Stencil, near: Any
         for n in range(0, size // 2, PAIR):  # the second half has the same pairs from their other ends
             for lane in range(WIDE):
                 ratio = abs(np.float64(near[n + lane])) / delta
-                low = (certainty[i + lane] - 0.5 * near[size + n + lane]) * delta / height
-                if ratio > 0 and low > 0:
-                    edge, bend = ratio * low, math.log1p(ratio)
-                    left = (math.atan(edge) / low + math.log1p(edge * edge) / 2 - bend) / (1 + low * low)
-                    total += near[n + lane + WIDE] * (ratio - bend - left)
+                mean = (certainty[i + lane] - 0.5 * near[size + n + lane]) * delta
+                if ratio > 0 and mean > 0:
+                    total += near[n + lane + WIDE] * (_leveled(ratio, mean / high) - _leveled(ratio, mean / low))
         place = advance(stencil, place)
     return total * delta**2
 

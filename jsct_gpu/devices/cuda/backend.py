@@ -162,11 +162,11 @@ class CudaBackend(CudaRayWork):
         self._reduce(kernel("sums", "penalty_sum", NEIGHBORS=penalty.neighbors), arguments, sums)
 
     def relief_gradient(self, x: Array, out: Array, edges: Edges, penalty: Pairwise) -> None:
-        arguments = _arguments((x, out, edges.guide, edges.certainty), penalty.delta, edges.height)
+        arguments = _arguments((x, out, edges.guide, edges.certainty), penalty.delta, edges.low, edges.high)
         self._over_voxels("edges", "relief_gradient", penalty, arguments)
 
     def subtract_relief(self, edges: Edges, penalty: Pairwise, sums: Array) -> None:
-        shape, terms = stencil(self.grid, penalty.neighbors, penalty.strength), (penalty.delta, edges.height)
+        shape, terms = stencil(self.grid, penalty.neighbors, penalty.strength), (penalty.delta, edges.low, edges.high)
         arguments = edges.guide, edges.certainty, *map(np.float64, terms), np.uint32(block_count(self.grid)), shape
         self._reduce(kernel("edges", "negative_relief", NEIGHBORS=penalty.neighbors), arguments, sums)
 

@@ -33,10 +33,8 @@ def with_faint_matter(box: np.ndarray, data: Measurements, geometry: Geometry, g
     pair = projector(window(select_views(geometry, chosen), middle, loss.shape[1:], bins), coarse)
 
     places, cell = coarse.coordinates(), np.array(coarse.voxel_size)
-    z, y, x = np.ix_(
-        *(np.abs(at - np.clip(at, *ends)) < size / 2 for at, ends, size in zip(places, box, cell, strict=True))
-    )
-    weights = (pair.forward(np.float32(z & y & x)) == 0) / variance
+    z, y, x = (np.abs(at - np.clip(at, *ends)) < size / 2 for at, ends, size in zip(places, box, cell, strict=True))
+    weights = (pair.forward(np.float32(z[:, None, None] & y[:, None] & x)) == 0) / variance
     signal, weight = pair.back(weights * loss), pair.back(weights)
     edge = cell[1:].max()  # with interpolation, a ray's weights in a cell average about half of that
     found = (signal > SURE * np.sqrt(weight * edge / 2)) & (signal > _FAINTEST * weight)
