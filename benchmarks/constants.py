@@ -29,6 +29,7 @@ CONSTANTS = {  # by the run that they act on
     "default": {
         "physics.model_error": "_ERROR _LEAST_ERROR _EDGE_ERROR _MOST_EDGE_ERROR _ROW_BLUR _PARTIAL_VOLUME _DEEPEST",
         "engine.defaults": "_STRENGTH _NOISE_DELTA _EDGE _METAL",
+        "algorithms.priors.relief": "_HIGHEST",
         "algorithms.corrections.metal": "_METAL_ERROR",
         "engine.stopping": "_SETTLED _PASSES",
         "engine.run": "_BRIGHTEST",

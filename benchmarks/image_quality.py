@@ -11,6 +11,7 @@ import itertools
 from functools import partial
 
 import numpy as np
+from details import contrast, noise, pores
 from judging import REALISTIC, Judge, filtered_backprojections, xcist_scan, xcist_truth
 from reporting import DOCS, command_line, joined, run_parts, table
 
@@ -191,7 +192,7 @@ def slices(args):
 
 
 def main():
-    parts = {"xcist": xcist, "sheets": sheets, "slices": slices, "bags": bags}
+    parts = {part.__name__: part for part in (xcist, contrast, noise, pores, sheets, slices, bags)}
     parser = command_line(__doc__, parts)
     parser.add_argument("--seeds", nargs="+", type=int, default=SEEDS)
     parser.add_argument("--one-ray", action="store_true", help="give the bags no aperture and no focal spot")

@@ -61,12 +61,12 @@ class Judge:
         return min(volumes, key=lambda volume: rms_hu(volume, self.truth))
 
 
-def filtered_backprojections(scan, grid, device):
+def filtered_backprojections(scan, grid, device, windows=WINDOWS):
     """One for each window."""
     driver = Driver(*plan_whole([scan], grid, {"algorithm": "full-js", "model_error": 0, "pad": False}), device)
     with driver.backend.active():
         (run,) = driver.start()
-        for sharpness in WINDOWS:
+        for sharpness in windows:
             filtered_backprojection(run.problem, run.optimizer.x, run.optimizer.fresh, sharpness)
             yield run.backend.read_volume(run.optimizer.x)
 

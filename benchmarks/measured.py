@@ -1,4 +1,4 @@
-"""Measured scans, binned by 2. They have no truth, so some views are left out of the fit to judge it."""
+"""Measured scans. They have no truth, so some views are left out of the fit to judge it."""
 
 from functools import cache
 from typing import NamedTuple
@@ -25,18 +25,22 @@ class Measured(NamedTuple):
         return float(np.sqrt(np.mean((found - self.unseen_integrals) ** 2)))
 
 
+def walnut(binning, rows):
+    """So many of its middle rows."""
+    data, shape = np.load(public_data("walnut") / "walnut.npz"), (rows // binning, 256 // binning)
+    passed = np.exp(0.028 - data["line_integrals"][:, 128 - rows // 2 : 128 + rows // 2].astype(np.float32))
+    integrals = -np.log(passed.reshape(120, shape[0], binning, shape[1], binning).mean(axis=(2, 4)))
+    sizes = {"source_to_axis": 210.66, "source_to_detector": 553.74, "pixel_size": 0.4 * binning}
+    whole = jsct.Geometry.circular(angles_deg=data["angles_deg"], detector_shape=shape, **sizes)
+    return without_some_views(integrals, whole, jsct.Grid((shape[0] + 8, shape[1], shape[1]), 0.152 * binning))
+
+
 @cache
 def measured(name):
+    """Binned by 2."""
     if name == "walnut":
-        data = np.load(public_data(name) / "walnut.npz")
-        integrals = data["line_integrals"].astype(np.float32)[:, 96:160] - 0.028
-        integrals = -np.log(np.exp(-integrals).reshape(120, 32, 2, 128, 2).mean(axis=(2, 4)))
-        distances = {"source_to_axis": 210.66, "source_to_detector": 553.74}
-        whole = jsct.Geometry.circular(
-            angles_deg=data["angles_deg"], detector_shape=(32, 128), pixel_size=0.8, **distances
-        )
-        grid = jsct.Grid((40, 128, 128), 0.304)
-    elif name == "discs":
+        return walnut(2, 64)
+    if name == "discs":
         data = scipy.io.loadmat(public_data(name) / "htc2022_ta_full.mat", simplify_cells=True)
         integrals = data["CtDataFull"]["sinogram"][:720:5, None] - 0.013
         integrals = -np.log(np.exp(-integrals).reshape(144, 1, 280, 2).mean(axis=3))
@@ -48,6 +52,10 @@ def measured(name):
     else:
         scan = jsct.load_scan(public_data(name) / "tooth.h5", center=296.1, bin=2)
         integrals, whole, grid = -np.log(scan.counts / scan.blank), scan.geometry, jsct.Grid((1, 320, 320), 2.0)
+    return without_some_views(integrals, whole, grid)
+
+
+def without_some_views(integrals, whole, grid):
     unseen = np.arange(whole.views) % EVERY == 1
     used, left = (
         jsct.Geometry.from_vectors(whole.vectors[views], whole.detector_shape, beam=whole.beam)

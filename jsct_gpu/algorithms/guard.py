@@ -7,6 +7,7 @@ from .monitor import remaining_moves
 
 _ROUNDING = 1e-10  # of the objective; float32 projections leave about that much
 _RUNAWAY = 4.0  # times the last cycle's move; momentum that is still building up makes less
+_NEGLIGIBLE = 1e-3  # of the volume: moves under this rise and fall by chance
 _POOR_START = 0.5  # a given volume whose first move is this share of it was no better than none
 
 
@@ -30,13 +31,19 @@ class Guard:
             return not math.isnan(move)
         if self.last_move is None:
             return move <= (_POOR_START if self.start_on_trial else _RUNAWAY) * volume_length
-        return move <= max(_RUNAWAY * self.last_move, 1e-3 * volume_length)
+        return move <= max(_RUNAWAY * self.last_move, _NEGLIGIBLE * volume_length)
 
     def keep(self, objective: float, move: float) -> None:
         """A snapshot is kept. Its move is 0 after a retreat, and means nothing for the first one."""
         if self.kept_objective is not None:
             self.last_move, self.start_on_trial = move or self.last_move, False
         self.kept_objective = objective
+
+    def judge_by_move(self, move: float, volume_length: float) -> None:
+        """Where new data forbid comparing objectives. A sound run's cycles move ever less."""
+        if self.last_move and move > max(self.last_move, _NEGLIGIBLE * volume_length):
+            self.slow_down()
+        self.last_move = move or self.last_move
 
     def slow_down(self) -> None:
         """Makes the steps half as long in effect."""

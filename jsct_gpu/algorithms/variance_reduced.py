@@ -130,7 +130,10 @@ class VarianceReduced(Optimizer):
         if not self._guard.allows_objective(objective):
             self._retreat(steps_left=0)
             return
-        self._guard.keep(objective, self._move_since_snapshot()[0] if schedule.cycles else 0.0)
+        move, length = self._move_since_snapshot() if schedule.cycles else (0.0, 0.0)
+        if self._guard.kept_objective is None and self.options.model_error:
+            self._guard.judge_by_move(move, length)
+        self._guard.keep(objective, move)
         self.kept[...] = self.x
         schedule.steps_left = _SHORT_CYCLE if schedule.short_cycles else _CYCLE
         schedule.cycles, schedule.short_cycles = schedule.cycles + 1, max(schedule.short_cycles - 1, 0)

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ..algorithms.fit import measure_misfits
 from ..devices.discovery import ALL_GPUS
 from ..model.grid import Grid
 from ..model.options import Options
@@ -17,11 +18,12 @@ from .driver import Driver
 from .parts import Part, whole_part
 from .parts.cutting import Cutter
 from .plan import Plan, make_plan
-from .still import objectives
+from .still import at_rest
 
 _LEFT_OUT = 8  # one view in so many: few enough for the rest to need about the same smoothing
 _SLICES = 8  # from the object's middle stand for all
 _DOUBLINGS = 4  # of the factor, each way; beyond those, the scan does not decide it
+_NEARLY = 0.02  # of the misfit's square. Views hardly feel the noise that a weak penalty leaves, so a tie goes to more
 _OF_THE_RUN = ("passes", "tolerance", "subsets", "subset_views", "initial", "track_objective", "checkpoint")
 _log = logging.getLogger("jsct_gpu")
 
@@ -74,20 +76,24 @@ def _for_a_trial(arguments: Sequence[Mapping[str, Any]], open_: list[bool], fact
 
 
 def _best_factor(planned: Callable[[float], Plan], part: Part) -> float:
-    """Doubles or halves it while that helps, and ends at the vertex of a parabola."""
-    (fitted, judging), unpenalized = _split(part), planned(0.0)
+    """The largest that predicts nearly as well as the best. It doubles or halves while that helps, and interpolates."""
+    (fitted, judging), plan = _split(part), planned(1.0)
 
     @cache
     def loss(doublings: int) -> float:
-        volumes = Driver(planned(2.0**doublings), fitted, unpenalized.options.device).padded_volumes()
-        return sum(objectives(unpenalized, judging, volumes))
+        volumes = Driver(planned(2.0**doublings), fitted, plan.options.device).padded_volumes()
+        with at_rest(plan, judging, volumes) as driver:
+            misfits = (measure_misfits(run.problem, run.predict(driver.xs)) for run in driver.runs)
+            return sum(float(np.sum(found.of_views**2)) for found in misfits)
 
-    best, step = 0, -1 if loss(-1) < loss(0) else 1
-    while abs(best) < _DOUBLINGS and loss(best + step) < loss(best):
-        best += step
-    if abs(best) == _DOUBLINGS or not (bend := loss(best - 1) - 2 * loss(best) + loss(best + 1)) > 0:
-        return 2.0**best
-    return float(f"{2 ** (best + (loss(best - 1) - loss(best + 1)) / (2 * bend)):.2g}")
+    at, step = 0, -1 if loss(-1) < loss(0) else 1
+    while abs(at) < _DOUBLINGS and loss(at + step) < loss(at):
+        at += step
+    limit = (1 + _NEARLY) * loss(at)
+    while at < _DOUBLINGS and loss(at + 1) <= limit:
+        at += 1
+    beyond = (limit - loss(at)) / (loss(at + 1) - loss(at)) if at < _DOUBLINGS else 0
+    return float(f"{2 ** (at + beyond):.2g}")
 
 
 def _split(part: Part) -> tuple[Part, Part]:

@@ -132,7 +132,7 @@ class Split:
             for solution in solutions:
                 merger.add(solution)
                 passes.append(solution.passes)
-        air: tuple[float, ...] = ()
+        air: Sequence[float] = ()
         if plan.options.track_objective and (rest := cutter.rest(cuts)):
             zeros = [np.zeros(rest.extent.grid.shape)] * len(plan.channels)
             air = objectives(plan.with_options(device="cpu", projector="native"), rest, zeros)

@@ -1,6 +1,7 @@
-"""A part's objective at volumes that are given, and stay as they are."""
+"""A part at volumes that are given, and stay as they are: for their objective, or their fit."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -28,14 +29,19 @@ class _Still(Optimizer):
         return 2
 
 
-def objectives(
-    plan: Plan, part: Part, volumes: Sequence[np.ndarray], cuda_index: int | None = None
-) -> tuple[float, ...]:
-    """For each scan. Their `volumes` are on the grid that the part works on."""
+@contextmanager
+def at_rest(plan: Plan, part: Part, volumes: Sequence[np.ndarray], cuda_index: int | None = None) -> Iterator[Driver]:
+    """A driver whose runs hold those `volumes`, which are on the grid that the part works on."""
     plan = plan.with_options(algorithm="full-js", subsets=1, initial=0.0)  # which holds no table
     driver = Driver(plan, part, plan.options.device, cuda_index=cuda_index, optimizer=_Still)
     driver.require_room()
     with driver.backend.active():
         for run, volume in zip(driver.start(), volumes, strict=True):
             driver.backend.write_volume(volume, run.optimizer.x)
-        return tuple(run.objective(driver.xs) for run in driver.runs)
+            run.prepare()
+        yield driver
+
+
+def objectives(plan: Plan, part: Part, volumes: Sequence[np.ndarray], cuda_index: int | None = None) -> list[float]:
+    with at_rest(plan, part, volumes, cuda_index) as driver:
+        return [run.objective(driver.xs) for run in driver.runs]

@@ -12,7 +12,7 @@ from ...devices.backend import Array, Backend, Edges, Pairwise, Weighing
 if TYPE_CHECKING:
     from ..problem import Block
 
-_HIGHEST = 8.0  # heights. A larger step loses little of itself to the penalty, and rings without it
+_HIGHEST = 12.0  # heights. A larger step loses little of itself to the penalty, and rings without it
 
 
 class Relief:
@@ -25,7 +25,10 @@ class Relief:
         self.gradient, self.certainty = backend.new_volume(), backend.new_volume()
 
     def find_certainty(self, blocks: Iterable["Block"], least_count: float, spare: Array) -> None:
-        """The inverse of the mean variance of each voxel's rays. Near metal, a streak must not pass for an edge."""
+        """The inverse square of the mean variance of each voxel's rays, so that no streak of metal passes for an edge.
+
+        The inverse alone leaves dark bands between two pieces.
+        """
         backend, xp = self._backend, self._backend.xp
         for block in blocks:
             backend.weigh(block.rays, block.data, least_count, Weighing.VARIANCE)
@@ -34,6 +37,7 @@ class Relief:
             block.projector.back(block.rays, self.certainty)
         xp.maximum(spare, 1e-30, out=spare)
         self.certainty /= spare
+        self.certainty *= self.certainty
         spare.fill(0)
 
     def linearize(self, x: Array, energies: Sequence[tuple[Array, "Relief"]], spare: Array) -> None:

@@ -1,6 +1,7 @@
 """The one way to merge the solutions of parts: for slabs of a scan, for a file in pieces, and for a bag on a belt."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -39,7 +40,7 @@ class Merger:
             self._reliable[here] = part.reliable[there]
         self._parts.append(replace(part, volumes=(), reliable=None))
 
-    def solution(self, objectives: tuple[float, ...] = ()) -> Solution:
+    def solution(self, objectives: Sequence[float] = ()) -> Solution:
         """`objectives` are what each scan's rays add that belong to no part."""
         parts, accounts = self._parts, []
         for shares, rest in zip(self._shares, objectives or [0.0] * len(self._shares), strict=True):
