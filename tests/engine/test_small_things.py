@@ -1,0 +1,160 @@
+"""Faint and small things: the relief of the penalty, the air that is not air, and the choice of the smoothing."""
+
+import numpy as np
+import pytest
+
+import jsct_gpu as jsct
+from jsct_gpu.devices.backend import Edges, Pairwise
+from jsct_gpu.devices.discovery import open_backend
+from jsct_gpu.model.penalty import neighborhood
+from jsct_gpu.simulate import Box, Cylinder, line_integrals, pack_bag, preset_grid, rasterize, simulate_bag
+from jsct_gpu.simulate.shapes import interior_mask
+from tests import belts
+from tests.scanners import distance
+
+GRID = jsct.Grid((1, 80, 80), 1.0)
+FAN = jsct.Geometry.circular(
+    angles_deg=np.arange(120) * 3.0, source_to_axis=250, source_to_detector=500, detector_shape=(1, 84), pixel_size=2.0
+)
+DISC = Cylinder(0, (99, 70, 70), 0.02)
+PORES = [Box((0, y, x), (99, 2, 2), 0.014) for y in (-18, 0, 18) for x in (-17, 1, 19)]
+
+
+def scanned(shapes, photons=1e4, seed=0):
+    return jsct.Scan(np.random.default_rng(seed).poisson(photons * np.exp(-line_integrals(shapes, FAN))), photons, FAN)
+
+
+@pytest.mark.parametrize("algorithm", ["sa-js", "vr-js"])
+def test_pores_keep_their_contrast_and_the_rest_stays_even(device, algorithm):
+    scan, options = scanned([DISC, *PORES]), {"algorithm": algorithm, "device": device, "projector": "native"}
+    ours, plain = (jsct.reconstruct(scan, GRID, edge_above=edge, **options).volume for edge in (None, 0))
+    pores = rasterize([DISC, *PORES], GRID) < rasterize([DISC], GRID) - 0.005
+    even = interior_mask([Cylinder(0, (99, 62, 62), 1), *(Box(each.center, (99, 6, 6), 0) for each in PORES)], 0, GRID)
+    kept, without = ((volume[even].mean() - volume[pores].mean()) / 0.006 for volume in (ours, plain))
+    assert kept > 0.65 and kept > without + 0.15 and ours[even].std() < 1.3 * plain[even].std()
+
+
+@pytest.mark.parametrize(("algorithm", "passes"), [("vr-js", 80), ("sa-js", 150), ("fast-js", 300), ("os-js", 150)])
+def test_the_algorithms_lower_the_objective_that_is_reported(algorithm, passes):
+    """Below that of the volume which is best without the relief."""
+    scan, options = scanned([DISC, *PORES]), {"device": "cpu", "skip_air": False, "pad": False, "initial": "auto"}
+    plain = jsct.reconstruct(scan, GRID, algorithm="vr-js", passes=60, edge_above=0, **options).volume
+    subsets = {"subsets": 4} if algorithm == "os-js" else {}
+    result = jsct.reconstruct(
+        scan, GRID, algorithm=algorithm, passes=passes, track_objective=True, **options, **subsets
+    )
+    value = jsct.objective(scan, GRID, result.volume)
+    assert value == pytest.approx(result.history[-1].objective, rel=1e-8) and value < jsct.objective(scan, GRID, plain)
+    assert jsct.objective(scan, GRID, result.volume, edge_above=0) > jsct.objective(scan, GRID, plain, edge_above=0)
+
+
+def pairs(grid, neighbors):
+    """The flat indices of each voxel and each of its neighbours, with their weights."""
+    places = np.argwhere(np.ones(grid.shape))
+    for offset, weight in zip(*neighborhood(grid, neighbors), strict=True):
+        inside = np.all((places + offset >= 0) & (places + offset < grid.shape), axis=1)
+        yield *(np.ravel_multi_index(at[inside].T, grid.shape) for at in (places, places + offset)), weight
+
+
+@pytest.mark.parametrize("neighbors", [6, 26])
+def test_the_kernels_on_edges_agree_with_float64(device, neighbors):
+    grid, random, penalty = jsct.Grid((5, 9, 11), (1.5, 1, 1)), np.random.default_rng(0), Pairwise(3.0, 0.02, neighbors)
+    x, guide, certainty = (random.random(grid.size, np.float32) ** 3 for _ in range(3))
+    certainty[::7] = x[::5] = 0
+    gradient, value, swapped, (nodes, weights) = np.zeros(grid.size), 0.0, guide.astype(float), _quadrature()
+
+    def share(step):
+        return 1 / (1 + (step / 0.3) ** 2) - 1 / (1 + (step / 0.05) ** 2)
+
+    for here, there, weight in pairs(grid, neighbors):
+        step, mean = x[here].astype(float) - x[there], (certainty[here] + certainty[there]) / 2
+        gradient[here] += 3 * weight * step / (1 + abs(step) / 0.02) * share((guide[here] - guide[there]) * mean)
+        way = abs(step) * nodes[:, None]
+        value += 3 * weight / 2 * np.sum(weights @ (way / (1 + way / 0.02) * share(way * mean)) * abs(step))
+    for here, there, _ in pairs(grid, 6):
+        low, high = np.minimum(x[here], x[there]).astype(float), np.maximum(x[here], x[there]) + 1e-30
+        mine, others = (guide[at] / (x[at] + 1e-30) for at in (here, there))
+        swapped[here] += low * (low / high) ** 2 / 7 * (others - mine)
+
+    backend = open_backend(device, grid)
+    with backend.active():
+        own = [backend.as_volume(backend.take(values.reshape(grid.shape))) for values in (x, guide, certainty)]
+        out, sums = backend.new_volume(), backend.xp.zeros(1)
+        backend.relief_gradient(own[0], out, Edges(own[1], own[2], 0.05, 0.3), penalty)
+        np.testing.assert_allclose(backend.read_volume(out).ravel(), gradient, atol=2e-6)
+        backend.subtract_relief(Edges(own[0], own[2], 0.05, 0.3), penalty, sums)
+        assert -float(sums[0]) == pytest.approx(value, rel=1e-5)
+        backend.exchange(own[0], own[1], out)
+        np.testing.assert_allclose(backend.read_volume(out).ravel(), swapped, atol=1e-5)
+    assert swapped.sum() == pytest.approx(guide.sum(dtype=float))
+
+
+def _quadrature():
+    nodes, weights = np.polynomial.legendre.leggauss(200)
+    return (nodes + 1) / 2, weights / 2
+
+
+def test_edges_need_a_model_error():
+    with pytest.raises(jsct.InputError, match="edge_above is given"):
+        jsct.reconstruct(scanned([DISC]), GRID, edge_above=1e-3, model_error=0)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_foam_apart_from_the_rest_is_not_taken_for_air(seed):
+    dense, foam = Cylinder((0, 0, -22), (99, 30, 30), 0.03), Cylinder((0, 8, 26), (99, 12, 12), 4e-4)
+    with_foam, without = (
+        jsct.reconstruct(scanned(shapes, seed=seed), GRID, algorithm="vr-js", device="cpu")
+        for shapes in ([dense, foam], [dense])
+    )
+    assert with_foam.volume[interior_mask([foam], 0, GRID)].mean() == pytest.approx(4e-4, rel=0.35)
+    assert without.settings["trim"][2][1] > 25
+
+
+def test_views_left_out_ask_for_more_smoothing_at_a_low_dose_and_are_right(device):
+    truth, options = rasterize([DISC, *PORES], GRID), {"algorithm": "vr-js", "device": device}
+    dim, bright = (scanned([DISC, *PORES], photons) for photons in (100, 1e6))
+    noisy, clean = (jsct.reconstruct(scan, GRID, smoothing="auto", **options) for scan in (dim, bright))
+    assert noisy.settings["smoothing"] > 2 > clean.settings["smoothing"]
+    assert distance(noisy.volume, truth) < 0.7 * distance(jsct.reconstruct(dim, GRID, **options).volume, truth)
+    for again in (noisy.settings, options | {"smoothing": noisy.settings["smoothing"]}):
+        np.testing.assert_array_equal(jsct.reconstruct(dim, GRID, **again).volume, noisy.volume)
+
+
+def test_the_smoothing_is_chosen_once_for_slabs_energies_streams_and_checkpoints(tmp_path, caplog):
+    geometry, options = belts.scanner(), {"smoothing": "auto", "algorithm": "vr-js", "device": "cpu"}
+    scan = belts.scanned(belts.bag(), geometry)
+    with caplog.at_level("INFO", "jsct_gpu"):
+        jsct.plan_memory(scan, belts.GRID, **options)
+        saving = options | {"slabs": 2, "checkpoint": tmp_path / "run"}
+        first = jsct.reconstruct(scan, belts.GRID, callback=lambda at: at.record.passes == 2, **saving)
+        assert jsct.reconstruct(scan, belts.GRID, **saving).settings["smoothing"] == first.settings["smoothing"]
+        slabs = [
+            slab for slab in jsct.stream(belts.pieces(scan, range(20, 720, 20)), belts.GRID, **options) if slab.history
+        ]
+        assert len(slabs) > 2 and len({slab.settings["smoothing"] for slab in slabs}) == 1
+        assert jsct.decompose(belts.two_tubes(belts.bag(), geometry), belts.GRID, **options).settings["smoothing"] > 0
+    assert caplog.text.count("views that were left out ask") == 3
+
+
+def test_the_smoothing_is_chosen_with_a_projector_of_ones_own_and_with_no_model_error():
+    scan, options = scanned([DISC], 100), {"smoothing": "auto", "algorithm": "vr-js", "device": "cpu"}
+    for more in ({"projector": jsct.projector(FAN, GRID), "subsets": 2}, {"model_error": 0}):
+        assert jsct.reconstruct(scan, GRID, passes=1, **options, **more).settings["smoothing"] > 1.5
+
+
+def test_a_stated_strength_and_too_few_views_leave_nothing_to_choose():
+    with pytest.warns(jsct.JsctWarning, match="smoothing has no effect"):
+        jsct.reconstruct(scanned([DISC]), GRID, smoothing="auto", penalty=jsct.Penalty(1e3), passes=1, device="cpu")
+    few = jsct.Geometry.parallel(angles_deg=np.arange(9) * 20.0, detector_shape=(1, 84), pixel_size=1.0)
+    with pytest.raises(jsct.InputError, match="there are only 9"):
+        jsct.reconstruct(jsct.Scan(1e4 * np.exp(-line_integrals([DISC], few)), 1e4, few), GRID, smoothing="auto")
+
+
+def test_a_bag_can_hold_fine_features_of_known_sizes():
+    grid = preset_grid("demo")
+    for kind in ("sheet", "wire", "pore"):
+        sizes = [shape.size[2] for shape in pack_bag(grid, fine_features=True) if shape.name.startswith(kind)]
+        assert sizes == pytest.approx(np.multiply((0.5, 1, 2, 3), grid.voxel_size[0]))
+    for wanted in (False, True):
+        names = {item.name for item in simulate_bag("tiny", view_fraction=0.25, fine_features=wanted).objects}
+        assert ("wire 4" in names) == wanted
