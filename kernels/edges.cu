@@ -2,46 +2,62 @@
 #include "partial_sums.cuh"
 #include "stencil.cuh"
 
-extern "C" __global__ void relief_gradient(const float* __restrict__ x, float* __restrict__ out,
-                                           const float* __restrict__ guide, const float* __restrict__ certainty,
-                                           float delta, float low, float high, Stencil stencil) {
+extern "C" __global__ void add_voxel_penalties(const float* __restrict__ x, float* __restrict__ out, float delta,
+                                               Stencil stencil) {
+    const Voxel voxel(stencil, blockIdx.x);
+    if (!voxel.inside) return;
+    float total = 0;
+#pragma unroll
+    for (int n = 0; n < NEIGHBORS; ++n) {
+        const float2 step = neighbor(x, stencil, voxel, n);
+        const float ratio = fabsf(step.x) * reciprocal(delta);
+        total += step.y * (ratio - log1pf(ratio));
+    }
+    out[voxel.index] += total * (delta * delta / 2);
+}
+
+__device__ inline float height_of(const Voxel& voxel, const float* roughness, const float* certainty,
+                                  const Stencil& stencil) {
+    float mean = roughness[voxel.index];
+#pragma unroll
+    for (int n = 0; n < NEIGHBORS; ++n) mean -= neighbor(roughness, stencil, voxel, n).x * (1.0f / 7);
+    return mean * certainty[voxel.index];
+}
+
+extern "C" __global__ void relief_shares(float* __restrict__ out, const float* __restrict__ roughness,
+                                         const float* __restrict__ certainty, float low, float high, Stencil stencil) {
+    const Voxel voxel(stencil, blockIdx.x);
+    if (!voxel.inside) return;
+    const float height = height_of(voxel, roughness, certainty, stencil);
+    const float lower = height * reciprocal(low), upper = height * reciprocal(high);
+    out[voxel.index] = reciprocal(1 + upper * upper) - reciprocal(1 + lower * lower);
+}
+
+extern "C" __global__ void relief_sum(double* partials, const float* __restrict__ roughness,
+                                      const float* __restrict__ certainty, double low, double high, double scale,
+                                      unsigned blocks, Stencil stencil) {
+    double sum = 0;
+    for (unsigned block = blockIdx.x; block < blocks; block += gridDim.x) {
+        const Voxel voxel(stencil, block);
+        if (!voxel.inside) continue;
+        const double height = height_of(voxel, roughness, certainty, stencil);
+        if (height > 0) sum += (high * atan(height / high) - low * atan(height / low)) / certainty[voxel.index];
+    }
+    leave_partial(sum * scale, partials);
+}
+
+extern "C" __global__ void weighted_gradient(const float* __restrict__ x, const float* __restrict__ weights,
+                                             float* __restrict__ out, float delta, Stencil stencil) {
     const Voxel voxel(stencil, blockIdx.x);
     if (!voxel.inside) return;
     float slope = 0;
 #pragma unroll
     for (int n = 0; n < NEIGHBORS; ++n) {
         const float2 step = neighbor(x, stencil, voxel, n);
-        const float mean = certainty[voxel.index] - 0.5f * neighbor(certainty, stencil, voxel, n).x;
-        const float edge = neighbor(guide, stencil, voxel, n).x * mean;
-        const float lower = edge * reciprocal(low), upper = edge * reciprocal(high);
-        const float whole = step.y * step.x * reciprocal(1 + fabsf(step.x) * reciprocal(delta));
-        slope += whole * (reciprocal(1 + upper * upper) - reciprocal(1 + lower * lower));
+        const float mean = weights[voxel.index] - 0.5f * neighbor(weights, stencil, voxel, n).x;
+        slope += mean * step.y * step.x * reciprocal(1 + fabsf(step.x) * reciprocal(delta));
     }
     out[voxel.index] = slope;
-}
-
-// The integral of r / (1 + r) / (1 + (scale r)^2) up to `ratio`.
-__device__ inline double leveled(double ratio, double scale) {
-    const double edge = ratio * scale;
-    return (atan(edge) / scale + log1p(edge * edge) / 2 - log1p(ratio)) / (1 + scale * scale);
-}
-
-extern "C" __global__ void negative_relief(double* partials, const float* __restrict__ x,
-                                           const float* __restrict__ certainty, double delta, double low,
-                                           double high, unsigned blocks, Stencil stencil) {
-    double sum = 0;
-    for (unsigned block = blockIdx.x; block < blocks; block += gridDim.x) {
-        const Voxel voxel(stencil, block);
-        if (!voxel.inside) continue;
-#pragma unroll
-        for (int n = 0; n < NEIGHBORS / 2; ++n) {
-            const float2 step = neighbor(x, stencil, voxel, n);
-            const double ratio = fabsf(step.x) / delta;
-            const double mean = (certainty[voxel.index] - 0.5 * neighbor(certainty, stencil, voxel, n).x) * delta;
-            if (ratio > 0 && mean > 0) sum -= step.y * (leveled(ratio, mean / high) - leveled(ratio, mean / low));
-        }
-    }
-    leave_partial(sum * delta * delta, partials);
 }
 
 extern "C" __global__ void exchange(const float* __restrict__ whole, const float* __restrict__ part,

@@ -74,10 +74,13 @@ class Pairwise:
     neighbors: int
 
 
-class Edges(NamedTuple):
-    """Between two voxels, the step of `guide` times their mean `certainty` is an edge from `low` to `high`."""
+NEAREST = Pairwise(1.0, 1.0, 6)  # for kernels that only need those neighbours
 
-    guide: Array
+
+class Edges(NamedTuple):
+    """A voxel's height h is its `certainty` times the mean of `roughness` over it and its six neighbours."""
+
+    roughness: Array
     certainty: Array
     low: float
     high: float
@@ -235,12 +238,20 @@ class Backend(ABC):
         """sums[0] += the penalty with its strength, in float64."""
 
     @abstractmethod
-    def relief_gradient(self, x: Array, out: Array, edges: Edges, penalty: Pairwise) -> None:
-        """out = the penalty's gradient, with each pair's term times 1 / (1 + (s / high)^2) - 1 / (1 + (s / low)^2)."""
+    def add_voxel_penalties(self, x: Array, out: Array, penalty: Pairwise) -> None:
+        """out += each voxel's half of the penalty of its pairs."""
 
     @abstractmethod
-    def subtract_relief(self, edges: Edges, penalty: Pairwise, sums: Array) -> None:
-        """sums[0] -= the function of the guide that has that gradient, in float64."""
+    def relief_shares(self, edges: Edges, out: Array) -> None:
+        """out = 1 / (1 + (h / high)^2) - 1 / (1 + (h / low)^2)."""
+
+    @abstractmethod
+    def add_relief(self, edges: Edges, scale: float, sums: Array) -> None:
+        """sums[0] += scale times the sum of those shares' integrals over the mean roughness, in float64."""
+
+    @abstractmethod
+    def weighted_gradient(self, x: Array, weights: Array, out: Array, penalty: Pairwise) -> None:
+        """out = the penalty's gradient, with each pair's term times the mean of its voxels' weights."""
 
     @abstractmethod
     def exchange(self, whole: Array, part: Array, out: Array) -> None:

@@ -157,7 +157,9 @@ class Run:
             block.rays[...] *= (weights := self.backend.take(owned[block.views]))
             return block._replace(data=block.data._replace(blank=block.data.blank * weights))
 
-        return self.problem.objective_of(map(own, self.predict(xs, x)), None) + self._own_penalty(x)
+        return (
+            self.problem.objective_of(map(own, self.predict(xs, x)), None) + self._own_penalty(x) + self._own_relief(x)
+        )
 
     def _own_penalty(self, x: Array) -> float:
         """Of its slices and the next one, less that one's alone. On the host, which has the room."""
@@ -166,10 +168,17 @@ class Run:
             sums.append(np.zeros(1))
             if count := len(values := volume[first : slices.stop + 1]):
                 host = CpuBackend(self.backend.grid.slices(0, count))
-                self.problem.prior.add_value(host, own := host.as_volume(values), sums[-1])
-                if self.problem.relief:
-                    self.problem.relief.of_slices(host, slice(first, first + count)).subtract_value(own, sums[-1])
+                self.problem.prior.add_value(host, host.as_volume(values), sums[-1])
         return float(sums[0][0] - sums[1][0]) / self.problem.ray_model.unit
+
+    def _own_relief(self, x: Array) -> float:
+        if (relief := self.problem.relief) is None:
+            return 0.0
+        backend, owned, sums = self.backend, self._part.owned, self.backend.xp.zeros(1)
+        backend.shaped(own := self.optimizer.fresh)[owned] = backend.shaped(relief.certainty)[owned]
+        relief.subtract_value(x, sums, own)
+        own.fill(0)
+        return float(sums[0]) / self.problem.ray_model.unit
 
     def is_below_start(self, xs: Sequence[Array]) -> bool:
         """Whether what this part minimizes, guard and all, has not risen above its initial value. Projects twice."""

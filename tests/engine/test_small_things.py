@@ -59,39 +59,49 @@ def pairs(grid, neighbors):
 @pytest.mark.parametrize("neighbors", [6, 26])
 def test_the_kernels_on_edges_agree_with_float64(device, neighbors):
     grid, random, penalty = jsct.Grid((5, 9, 11), (1.5, 1, 1)), np.random.default_rng(0), Pairwise(3.0, 0.02, neighbors)
-    x, guide, certainty = (random.random(grid.size, np.float32) ** 3 for _ in range(3))
+    x, rough, certainty = (random.random(grid.size, np.float32) ** 3 for _ in range(3))
     certainty[::7] = x[::5] = 0
-    gradient, value, swapped, (nodes, weights) = np.zeros(grid.size), 0.0, guide.astype(float), _quadrature()
-
-    def share(step):
-        return 1 / (1 + (step / 0.3) ** 2) - 1 / (1 + (step / 0.05) ** 2)
-
+    penalties, gradient, mean, swapped = np.zeros(grid.size), np.zeros(grid.size), *np.array([rough] * 2, float)
     for here, there, weight in pairs(grid, neighbors):
-        step, mean = x[here].astype(float) - x[there], (certainty[here] + certainty[there]) / 2
-        gradient[here] += 3 * weight * step / (1 + abs(step) / 0.02) * share((guide[here] - guide[there]) * mean)
-        way = abs(step) * nodes[:, None]
-        value += 3 * weight / 2 * np.sum(weights @ (way / (1 + way / 0.02) * share(way * mean)) * abs(step))
+        step = x[here].astype(float) - x[there]
+        penalties[here] += 3 * weight * 0.02**2 * (abs(step) / 0.02 - np.log1p(abs(step) / 0.02)) / 2
+        gradient[here] += 3 * weight * step / (1 + abs(step) / 0.02) * (certainty[here] + certainty[there]) / 2
     for here, there, _ in pairs(grid, 6):
+        mean[here] += (rough[there] - rough[here]) / 7
         low, high = np.minimum(x[here], x[there]).astype(float), np.maximum(x[here], x[there]) + 1e-30
-        mine, others = (guide[at] / (x[at] + 1e-30) for at in (here, there))
+        mine, others = (rough[at] / (x[at] + 1e-30) for at in (here, there))
         swapped[here] += low * (low / high) ** 2 / 7 * (others - mine)
 
-    backend = open_backend(device, grid)
+    def share(roughness):
+        return 1 / (1 + (roughness * certainty / 0.3) ** 2) - 1 / (1 + (roughness * certainty / 0.05) ** 2)
+
+    backend, (nodes, weights) = open_backend(device, grid), np.polynomial.legendre.leggauss(100)
     with backend.active():
-        own = [backend.as_volume(backend.take(values.reshape(grid.shape))) for values in (x, guide, certainty)]
-        out, sums = backend.new_volume(), backend.xp.zeros(1)
-        backend.relief_gradient(own[0], out, Edges(own[1], own[2], 0.05, 0.3), penalty)
-        np.testing.assert_allclose(backend.read_volume(out).ravel(), gradient, atol=2e-6)
-        backend.subtract_relief(Edges(own[0], own[2], 0.05, 0.3), penalty, sums)
-        assert -float(sums[0]) == pytest.approx(value, rel=1e-5)
-        backend.exchange(own[0], own[1], out)
-        np.testing.assert_allclose(backend.read_volume(out).ravel(), swapped, atol=1e-5)
-    assert swapped.sum() == pytest.approx(guide.sum(dtype=float))
+        own = [backend.as_volume(backend.take(values.reshape(grid.shape))) for values in (x, rough, certainty)]
+        edges, out, sums = Edges(own[1], own[2], 0.05, 0.3), backend.new_volume(), backend.xp.zeros(1)
+        for call, expected in (
+            (lambda: backend.add_voxel_penalties(own[0], out, penalty), penalties),
+            (lambda: backend.relief_shares(edges, out), share(mean)),
+            (lambda: backend.weighted_gradient(own[0], own[2], out, penalty), gradient),
+            (lambda: backend.exchange(own[0], own[1], out), swapped),
+        ):
+            call()
+            np.testing.assert_allclose(backend.read_volume(out).ravel(), expected, atol=5e-6)
+        backend.add_relief(edges, 2.0, sums)
+        assert float(sums[0]) == pytest.approx(weights @ share((nodes[:, None] + 1) / 2 * mean) @ mean, rel=1e-5)
+    assert swapped.sum() == pytest.approx(rough.sum(dtype=float))
 
 
-def _quadrature():
-    nodes, weights = np.polynomial.legendre.leggauss(200)
-    return (nodes + 1) / 2, weights / 2
+def test_the_run_ends_where_the_reported_objective_is_level():
+    """Central differences along the way to the volume without the relief. With no relief, the slope there is steep."""
+    scan, options = scanned([DISC, *PORES]), {"algorithm": "vr-js", "passes": 100, "skip_air": False, "device": "cpu"}
+    ours, plain = (jsct.reconstruct(scan, GRID, edge_above=edge, **options).volume for edge in (None, 0))
+    way = 0.02 * (plain - ours) * (ours > 0.01)
+
+    def slope(edge):
+        return np.subtract(*(jsct.objective(scan, GRID, ours + sign * way, edge_above=edge) for sign in (1, -1)))
+
+    assert abs(slope(None)) < 0.01 * abs(slope(0))
 
 
 def test_edges_need_a_model_error():
