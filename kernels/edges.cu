@@ -2,10 +2,8 @@
 #include "partial_sums.cuh"
 #include "stencil.cuh"
 
-extern "C" __global__ void add_voxel_penalties(const float* __restrict__ x, float* __restrict__ out, float delta,
-                                               Stencil stencil) {
-    const Voxel voxel(stencil, blockIdx.x);
-    if (!voxel.inside) return;
+__device__ inline float voxel_penalty(const float* __restrict__ x, const Voxel& voxel, float delta,
+                                      const Stencil& stencil) {
     float total = 0;
 #pragma unroll
     for (int n = 0; n < NEIGHBORS; ++n) {
@@ -13,35 +11,24 @@ extern "C" __global__ void add_voxel_penalties(const float* __restrict__ x, floa
         const float ratio = fabsf(step.x) * reciprocal(delta);
         total += step.y * (ratio - log1pf(ratio));
     }
-    out[voxel.index] += total * (delta * delta / 2);
+    return total * (delta * delta / 2);
 }
 
-__device__ inline float height_of(const Voxel& voxel, const float* roughness, const float* certainty,
-                                  const Stencil& stencil) {
-    float mean = roughness[voxel.index];
-#pragma unroll
-    for (int n = 0; n < NEIGHBORS; ++n) mean -= neighbor(roughness, stencil, voxel, n).x * (1.0f / 7);
-    return mean * certainty[voxel.index];
-}
-
-extern "C" __global__ void relief_shares(float* __restrict__ out, const float* __restrict__ roughness,
-                                         const float* __restrict__ certainty, float low, float high, Stencil stencil) {
+extern "C" __global__ void add_voxel_penalties(const float* __restrict__ x, float* __restrict__ out, float delta,
+                                               Stencil stencil) {
     const Voxel voxel(stencil, blockIdx.x);
-    if (!voxel.inside) return;
-    const float height = height_of(voxel, roughness, certainty, stencil);
-    const float lower = height * reciprocal(low), upper = height * reciprocal(high);
-    out[voxel.index] = reciprocal(1 + upper * upper) - reciprocal(1 + lower * lower);
+    if (voxel.inside) out[voxel.index] += voxel_penalty(x, voxel, delta, stencil);
 }
 
-extern "C" __global__ void relief_sum(double* partials, const float* __restrict__ roughness,
-                                      const float* __restrict__ certainty, double low, double high, double scale,
+extern "C" __global__ void relief_sum(double* partials, const float* __restrict__ x,
+                                      const float* __restrict__ certainty, float delta, double top, double scale,
                                       unsigned blocks, Stencil stencil) {
     double sum = 0;
     for (unsigned block = blockIdx.x; block < blocks; block += gridDim.x) {
         const Voxel voxel(stencil, block);
         if (!voxel.inside) continue;
-        const double height = height_of(voxel, roughness, certainty, stencil);
-        if (height > 0) sum += (high * atan(height / high) - low * atan(height / low)) / certainty[voxel.index];
+        const double height = voxel_penalty(x, voxel, delta, stencil) * certainty[voxel.index];
+        if (height > 0) sum += (top * atan(height / top) - atan(height)) / certainty[voxel.index];
     }
     leave_partial(sum * scale, partials);
 }

@@ -74,18 +74,6 @@ class Pairwise:
     neighbors: int
 
 
-NEAREST = Pairwise(1.0, 1.0, 6)  # for kernels that only need those neighbours
-
-
-class Edges(NamedTuple):
-    """A voxel's height h is its `certainty` times the mean of `roughness` over it and its six neighbours."""
-
-    roughness: Array
-    certainty: Array
-    low: float
-    high: float
-
-
 class Backend(ABC):
     """One device, working on one grid. A volume is a flat array in an order of the backend's choosing.
 
@@ -242,12 +230,13 @@ class Backend(ABC):
         """out += each voxel's half of the penalty of its pairs."""
 
     @abstractmethod
-    def relief_shares(self, edges: Edges, out: Array) -> None:
-        """out = 1 / (1 + (h / high)^2) - 1 / (1 + (h / low)^2)."""
+    def add_relief(
+        self, x: Array, certainty: Array, penalty: Pairwise, terms: tuple[float, float], sums: Array
+    ) -> None:
+        """sums[0] += scale * sum((top atan(h / top) - atan(h)) / certainty), in float64.
 
-    @abstractmethod
-    def add_relief(self, edges: Edges, scale: float, sums: Array) -> None:
-        """sums[0] += scale times the sum of those shares' integrals over the mean roughness, in float64."""
+        h is a voxel's certainty times its half of the penalty of its pairs, and `terms` are top and scale.
+        """
 
     @abstractmethod
     def weighted_gradient(self, x: Array, weights: Array, out: Array, penalty: Pairwise) -> None:

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jsct_gpu as jsct
-from jsct_gpu.devices.backend import Edges, Pairwise
+from jsct_gpu.devices.backend import Pairwise
 from jsct_gpu.devices.discovery import open_backend
 from jsct_gpu.model.penalty import neighborhood
 from jsct_gpu.simulate import Box, Cylinder, line_integrals, pack_bag, preset_grid, rasterize, simulate_bag
@@ -58,38 +58,42 @@ def pairs(grid, neighbors):
 
 @pytest.mark.parametrize("neighbors", [6, 26])
 def test_the_kernels_on_edges_agree_with_float64(device, neighbors):
-    grid, random, penalty = jsct.Grid((5, 9, 11), (1.5, 1, 1)), np.random.default_rng(0), Pairwise(3.0, 0.02, neighbors)
-    x, rough, certainty = (random.random(grid.size, np.float32) ** 3 for _ in range(3))
+    grid, random, penalty = (
+        jsct.Grid((5, 9, 11), (1.5, 1, 1)),
+        np.random.default_rng(0),
+        Pairwise(300.0, 0.02, neighbors),
+    )
+    x, part, certainty = (random.random(grid.size, np.float32) ** 3 for _ in range(3))
     certainty[::7] = x[::5] = 0
-    penalties, gradient, mean, swapped = np.zeros(grid.size), np.zeros(grid.size), *np.array([rough] * 2, float)
+    penalties, gradient, swapped = np.zeros(grid.size), np.zeros(grid.size), part.astype(float)
     for here, there, weight in pairs(grid, neighbors):
         step = x[here].astype(float) - x[there]
-        penalties[here] += 3 * weight * 0.02**2 * (abs(step) / 0.02 - np.log1p(abs(step) / 0.02)) / 2
-        gradient[here] += 3 * weight * step / (1 + abs(step) / 0.02) * (certainty[here] + certainty[there]) / 2
+        penalties[here] += 300 * weight * 0.02**2 * (abs(step) / 0.02 - np.log1p(abs(step) / 0.02)) / 2
+        gradient[here] += 300 * weight * step / (1 + abs(step) / 0.02) * (certainty[here] + certainty[there]) / 2
     for here, there, _ in pairs(grid, 6):
-        mean[here] += (rough[there] - rough[here]) / 7
         low, high = np.minimum(x[here], x[there]).astype(float), np.maximum(x[here], x[there]) + 1e-30
-        mine, others = (rough[at] / (x[at] + 1e-30) for at in (here, there))
+        mine, others = (part[at] / (x[at] + 1e-30) for at in (here, there))
         swapped[here] += low * (low / high) ** 2 / 7 * (others - mine)
 
     def share(roughness):
-        return 1 / (1 + (roughness * certainty / 0.3) ** 2) - 1 / (1 + (roughness * certainty / 0.05) ** 2)
+        return 1 / (1 + (roughness * certainty / 4) ** 2) - 1 / (1 + (roughness * certainty) ** 2)
 
     backend, (nodes, weights) = open_backend(device, grid), np.polynomial.legendre.leggauss(100)
     with backend.active():
-        own = [backend.as_volume(backend.take(values.reshape(grid.shape))) for values in (x, rough, certainty)]
-        edges, out, sums = Edges(own[1], own[2], 0.05, 0.3), backend.new_volume(), backend.xp.zeros(1)
+        own = [backend.as_volume(backend.take(values.reshape(grid.shape))) for values in (x, part, certainty)]
+        out, sums = backend.new_volume(), backend.xp.zeros(1)
         for call, expected in (
             (lambda: backend.add_voxel_penalties(own[0], out, penalty), penalties),
-            (lambda: backend.relief_shares(edges, out), share(mean)),
             (lambda: backend.weighted_gradient(own[0], own[2], out, penalty), gradient),
             (lambda: backend.exchange(own[0], own[1], out), swapped),
         ):
             call()
-            np.testing.assert_allclose(backend.read_volume(out).ravel(), expected, atol=5e-6)
-        backend.add_relief(edges, 2.0, sums)
-        assert float(sums[0]) == pytest.approx(weights @ share((nodes[:, None] + 1) / 2 * mean) @ mean, rel=1e-5)
-    assert swapped.sum() == pytest.approx(rough.sum(dtype=float))
+            np.testing.assert_allclose(backend.read_volume(out).ravel(), expected, rtol=1e-5, atol=5e-5)
+        backend.add_relief(own[0], own[2], penalty, (4.0, 2.0), sums)
+        assert float(sums[0]) == pytest.approx(
+            weights @ share((nodes[:, None] + 1) / 2 * penalties) @ penalties, rel=1e-5
+        )
+    assert swapped.sum() == pytest.approx(part.sum(dtype=float))
 
 
 def test_the_run_ends_where_the_reported_objective_is_level():

@@ -1,6 +1,6 @@
 """The relief: what is taken off the penalty, so that it leaves faint edges alone. docs/method.md derives it.
 
-An edge is judged by the roughness around it. Were each pair judged alone, a ramp would snap to a step at any of
+An edge is judged by the roughness of its voxels. Were each pair judged alone, a ramp would snap to a step at any of
 several places. Each pass minimizes the paper's penalty less the relief's tangent. So the optimizers only add one
 volume, its gradient, to their backprojected residuals.
 """
@@ -9,13 +9,13 @@ from collections.abc import Iterable, Sequence
 from dataclasses import astuple
 from typing import TYPE_CHECKING
 
-from ...devices.backend import Array, Backend, Edges, Pairwise, Weighing
+from ...devices.backend import Array, Backend, Pairwise, Weighing
 from ...model.penalty import neighborhood
 
 if TYPE_CHECKING:
     from ..problem import Block
 
-_HIGHEST = 8.0  # heights. A larger step loses little of itself to the penalty, and rings without it
+_HIGHEST = 12.0  # heights. A larger step loses little of itself to the penalty, and rings without it
 
 
 class Relief:
@@ -45,24 +45,27 @@ class Relief:
 
     def linearize(self, x: Array, energies: Sequence[tuple[Array, "Relief"]], spare: Array) -> None:
         """The energies share their edges: those of the mean of their volumes' roughness."""
-        backend = self._backend
+        backend, xp, upper = self._backend, self._backend.xp, self.gradient
         for volume, relief in energies:
             backend.add_voxel_penalties(volume, spare, relief._in_heights(len(energies)))
-        backend.relief_shares(Edges(spare, self.certainty, 1.0, _HIGHEST), self.gradient)
-        spare[...] = self.gradient
-        backend.add_roughness_product(self.gradient, spare, -1 / 7, 6)  # the transpose of the mean in `Edges`
+        spare *= self.certainty
+        spare *= spare
+        xp.multiply(spare, _HIGHEST**-2, out=upper)
+        for squares in (upper, spare):
+            squares += 1
+            xp.reciprocal(squares, out=squares)
+        xp.subtract(upper, spare, out=spare)  # the share of each voxel's penalty that is relieved
         backend.weighted_gradient(x, spare, self.gradient, self._penalty)
         spare.fill(0)
 
     def subtract_value(self, x: Array, sums: Array, certainty: Array | None = None) -> None:
-        """Uses up the gradient. A voxel with no `certainty` adds nothing."""
-        self.gradient.fill(0)
-        self._backend.add_voxel_penalties(x, self.gradient, in_heights := self._in_heights(1))
-        edges = Edges(self.gradient, self.certainty if certainty is None else certainty, 1.0, _HIGHEST)
-        self._backend.add_relief(edges, -self._penalty.strength / in_heights.strength, sums)
+        """A voxel with no `certainty` adds nothing."""
+        in_heights, certainty = self._in_heights(1), self.certainty if certainty is None else certainty
+        terms = _HIGHEST, -self._penalty.strength / in_heights.strength
+        self._backend.add_relief(x, certainty, in_heights, terms, sums)
 
     def _in_heights(self, energies: int) -> Pairwise:
-        """With this penalty, a voxel's roughness is about half the sum of the steps to its neighbours, in heights."""
+        """With this penalty, a voxel's share is its roughness: about half the sum of its steps, in heights."""
         grid, (_, delta, neighbors) = self._backend.grid, astuple(self._penalty)
         weight = neighborhood(grid, neighbors)[1].sum() / max(len(neighborhood(grid, 6)[1]), 1) or 1.0
         return Pairwise(1 / (weight * delta * self._height * energies), delta, neighbors)

@@ -8,9 +8,8 @@ import numpy as np
 
 from ...model.grid import Grid
 from ...support.checks import free_host_bytes, host_array, on_cuda
-from ..backend import NEAREST, Array, Backend, Edges, MomentumVolumes, Pairwise, Solver
-from . import edges as edge_kernels
-from . import voxels
+from ..backend import Array, Backend, MomentumVolumes, Pairwise, Solver
+from . import edges, voxels
 from .rays import CpuRayWork
 from .runtime import aligned_empty, kernel, run_ranges
 from .shuffles import transpose
@@ -117,23 +116,20 @@ class CpuBackend(CpuRayWork):
         sums[0] += sum(self._over_voxels(partial(voxels.penalty_sum, x, penalty.delta), penalty, _SUM_STEP))
 
     def add_voxel_penalties(self, x: Array, out: Array, penalty: Pairwise) -> None:
-        self._over_voxels(partial(edge_kernels.add_voxel_penalties, x, out, penalty.delta), penalty)
+        self._over_voxels(partial(edges.add_voxel_penalties, x, out, penalty.delta), penalty)
 
-    def relief_shares(self, edges: Edges, out: Array) -> None:
-        self._over_voxels(partial(edge_kernels.relief_shares, tuple(edges), out), NEAREST)
-
-    def add_relief(self, edges: Edges, scale: float, sums: Array) -> None:
-        def task(*arguments: Any) -> float:
-            return edge_kernels.relief_sum(tuple(edges), np.empty(WIDE, np.float32), *arguments)
-
-        sums[0] += scale * sum(self._over_voxels(task, NEAREST, _SUM_STEP))
+    def add_relief(
+        self, x: Array, certainty: Array, penalty: Pairwise, terms: tuple[float, float], sums: Array
+    ) -> None:
+        task = partial(edges.relief_sum, x, certainty, (penalty.delta, terms[0]))
+        sums[0] += terms[1] * sum(self._over_voxels(task, penalty, _SUM_STEP))
 
     def weighted_gradient(self, x: Array, weights: Array, out: Array, penalty: Pairwise) -> None:
-        task = partial(edge_kernels.weighted_gradient, (x, weights, out), penalty.delta)
+        task = partial(edges.weighted_gradient, (x, weights, out), penalty.delta)
         self._over_voxels(task, penalty, gathered=2)
 
     def exchange(self, whole: Array, part: Array, out: Array) -> None:
-        self._over_voxels(partial(edge_kernels.exchange, whole, part, out), NEAREST, gathered=2)
+        self._over_voxels(partial(edges.exchange, whole, part, out), Pairwise(1.0, 1.0, 6), gathered=2)
 
     def squares(self, x: Array, other: Array) -> tuple[float, float]:
         parts = run_ranges(partial(voxels.squares, x, other), self._groups, work=self.volume_size, step=_SUM_STEP)

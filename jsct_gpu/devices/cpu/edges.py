@@ -13,47 +13,34 @@ from .voxels import Stencil, advance, gather, locate
 _TINY = 1e-30
 
 
+@inlined
+def _voxel_penalties(near: Any, delta: float) -> Any:
+    total = splat_wide(0.0)
+    for n in range(0, len(near), PAIR):
+        ratio = absolute(load_wide(near, n)) * (1 / delta)
+        total += load_wide(near, n + WIDE) * (ratio - log_ratio(ratio + 1.0, splat_wide(1.0), ratio))
+    return total * (delta * delta / 2)
+
+
 @kernel
 def add_voxel_penalties(x: Any, out: Any, delta: float, stencil: Stencil, near: Any, start: int, stop: int) -> None:
     place = locate(stencil, start * WIDE)
     for i in range(start * WIDE, stop * WIDE, WIDE):
         gather(x, i, place, stencil, near)
-        total = splat_wide(0.0)
-        for n in range(0, len(near), PAIR):
-            ratio = absolute(load_wide(near, n)) * (1 / delta)
-            total += load_wide(near, n + WIDE) * (ratio - log_ratio(ratio + 1.0, splat_wide(1.0), ratio))
-        store(out, i, load_wide(out, i) + total * (delta * delta / 2))
-        place = advance(stencil, place)
-
-
-@inlined
-def _heights(roughness: Any, certainty: Any, i: int, place: Any, stencil: Stencil, near: Any) -> Any:
-    gather(roughness, i, place, stencil, near)
-    mean = load_wide(roughness, i)
-    for n in range(0, len(near), PAIR):
-        mean -= where(load_wide(near, n + WIDE) > 0.0, load_wide(near, n), 0.0) * (1 / 7)
-    return mean * load_wide(certainty, i)
-
-
-@kernel
-def relief_shares(edges: tuple, out: Any, stencil: Stencil, near: Any, start: int, stop: int) -> None:
-    (roughness, certainty, low, high), place = edges, locate(stencil, start * WIDE)
-    for i in range(start * WIDE, stop * WIDE, WIDE):
-        heights = _heights(roughness, certainty, i, place, stencil, near)
-        lower, upper = heights * (1 / low), heights * (1 / high)
-        store(out, i, splat_wide(1.0) / (1.0 + upper * upper) - splat_wide(1.0) / (1.0 + lower * lower))
+        store(out, i, load_wide(out, i) + _voxel_penalties(near, delta))
         place = advance(stencil, place)
 
 
 @kernel
-def relief_sum(edges: tuple, lanes: Any, stencil: Stencil, near: Any, start: int, stop: int) -> float:
-    (roughness, certainty, low, high), place, total = edges, locate(stencil, start * WIDE), 0.0
-    for i in range(start * WIDE, stop * WIDE, WIDE):
-        store(lanes, 0, _heights(roughness, certainty, i, place, stencil, near))
+def relief_sum(x: Any, certainty: Any, terms: tuple, stencil: Stencil, near: Any, start: int, stop: int) -> float:
+    (delta, top), place, total = terms, locate(stencil, start * WIDE), 0.0
+    for i in range(start * WIDE, stop * WIDE if len(near) else 0, WIDE):
+        gather(x, i, place, stencil, near)
+        store(near, 0, _voxel_penalties(near, delta) * load_wide(certainty, i))
         for lane in range(WIDE):
-            height = np.float64(lanes[lane])
+            height = np.float64(near[lane])
             if height > 0:
-                total += (high * math.atan(height / high) - low * math.atan(height / low)) / certainty[i + lane]
+                total += (top * math.atan(height / top) - math.atan(height)) / certainty[i + lane]
         place = advance(stencil, place)
     return total
 

@@ -15,7 +15,7 @@ import numpy as np
 from ...model.grid import Grid
 from ...support import checks
 from ...support.errors import DeviceError, MemoryLimitError
-from ..backend import NEAREST, Array, Backend, Edges, MomentumVolumes, Pairwise, Solver
+from ..backend import Array, Backend, MomentumVolumes, Pairwise, Solver
 from .kernels import THREADS, address, kernel
 from .rays import CudaRayWork
 from .slabs import read_slab, write_slab
@@ -164,18 +164,18 @@ class CudaBackend(CudaRayWork):
     def add_voxel_penalties(self, x: Array, out: Array, penalty: Pairwise) -> None:
         self._over_voxels("edges", "add_voxel_penalties", penalty, _arguments((x, out), penalty.delta))
 
-    def relief_shares(self, edges: Edges, out: Array) -> None:
-        self._over_voxels("edges", "relief_shares", NEAREST, _arguments((out, *edges[:2]), edges.low, edges.high))
-
-    def add_relief(self, edges: Edges, scale: float, sums: Array) -> None:
-        numbers = *map(np.float64, (edges.low, edges.high, scale)), np.uint32(block_count(self.grid))
-        self._reduce(kernel("edges", "relief_sum"), (*edges[:2], *numbers, stencil(self.grid, 6, 1.0)), sums)
+    def add_relief(
+        self, x: Array, certainty: Array, penalty: Pairwise, terms: tuple[float, float], sums: Array
+    ) -> None:
+        shape = stencil(self.grid, penalty.neighbors, penalty.strength)
+        arguments = x, certainty, np.float32(penalty.delta), *map(np.float64, terms), np.uint32(block_count(self.grid))
+        self._reduce(kernel("edges", "relief_sum", NEIGHBORS=penalty.neighbors), (*arguments, shape), sums)
 
     def weighted_gradient(self, x: Array, weights: Array, out: Array, penalty: Pairwise) -> None:
         self._over_voxels("edges", "weighted_gradient", penalty, _arguments((x, weights, out), penalty.delta))
 
     def exchange(self, whole: Array, part: Array, out: Array) -> None:
-        self._over_voxels("edges", "exchange", NEAREST, _arguments((whole, part, out)))
+        self._over_voxels("edges", "exchange", Pairwise(1.0, 1.0, 6), _arguments((whole, part, out)))
 
     def squares(self, x: Array, other: Array) -> tuple[float, float]:
         results = self._scratch[:2]
