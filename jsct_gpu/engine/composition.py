@@ -28,7 +28,7 @@ def compose(runs: Sequence[Run], energies: Energies, extent: Extent) -> tuple[np
     reliable, opaque = lit >= 2, starved == len(runs)
     whole, part, first, second = (volume for run in runs[:2] for volume in run.spares)
     curves = np.column_stack([material(name).attenuation(energies.of_scans) for name in energies.materials])
-    top = curves[np.argmax(energies.of_scans)]  # whose rays are least starved
+    top = curves[energies.hardest]
     parts = top[:, None] * mixtures(energies.materials, energies.of_scans)
     _combine(backend, parts.sum(axis=0), xs, whole, first)
     _combine(backend, parts[1], xs, part, first)

@@ -3,8 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-import numpy as np
-
 from ..model.beam.maps import mixtures
 from ..model.beam.materials import material
 from ..model.options import Options
@@ -50,10 +48,14 @@ class Energies:
         )
         return tuple(Ramp(other, 0.0, slope) for other, slope in enumerate(slopes.tolist()))
 
-    def alike(self, errors: Sequence[float]) -> list[float]:
-        """Model errors in the light material's proportions. A thin sheet then loses the same share in each volume."""
-        light = material(self.materials[0]).attenuation(self.of_scans)
-        return (light * np.sqrt(np.mean(np.square(errors / light)))).tolist()
+    @property
+    def hardest(self) -> int:
+        """The scan whose rays are least starved and least hardened."""
+        return self.of_scans.index(max(self.of_scans))
+
+    def from_hardest(self, scan: int) -> float:
+        """The factor that takes the light material's attenuation from that scan's energy to this one's."""
+        return self.from_maps(scan) / self.from_maps(self.hardest)
 
     def from_maps(self, scan: int) -> float:
         """The factor that takes the light material's attenuation from the maps' energy to this scan's."""

@@ -105,22 +105,28 @@ def _for_energies(
     recorded: Sequence[Mapping[str, Any]],
     energies: Energies,
 ) -> list[dict[str, Any]]:
-    """Each scan's arguments, with its energy, and with model errors that treat light matter alike in all."""
+    """Each scan's arguments, with its energy, and with what it leaves open in the light material's proportions.
+
+    All volumes are then blurred alike. Steel would otherwise sway the softer beam's choices far more.
+    """
     each = [
         {**given, "energy_kev": energy, "materials": energies.materials}
         for given, energy in zip(arguments, energies.of_scans, strict=True)
     ]
-    asked = [defaults.with_model_error(Options(**resumed(*both))) for both in zip(each, recorded, strict=True)]
-    if any(own.model_error != "auto" for own in asked):
-        return each
-    errors = [_ray_model(scan, grid, own)[0].error for scan, own in zip(scans, asked, strict=True)]
-    return [own | {"model_error": error} for own, error in zip(each, energies.alike(errors), strict=True)]
-
-
-def _ray_model(scan: ScanData, grid: Grid, options: Options) -> tuple[RayModel, Gains | None]:
-    data, ours = Measurements.of(scan), isinstance(options.projector, str)
-    gains = find_gains(data) if options.rings else None  # first, or they would pass for noise
-    return choose_ray_model(with_gains(data, gains), scan.geometry, grid, options.model_error, interpolates=ours), gains
+    lead = energies.hardest
+    chosen = _channel(scans[lead], grid, each[lead], recorded[lead], grid_given=False).options
+    for index, own in enumerate(each):
+        asked = defaults.with_model_error(Options(**resumed(own, recorded[index])))
+        if chosen.model_error and asked.model_error == "auto":
+            own["model_error"] = chosen.model_error * energies.from_hardest(index)
+        if (
+            chosen.metal_above
+            and asked.model_error
+            and asked.metal_above in (None, "auto")
+            and isinstance(asked.projector, str)
+        ):
+            own["metal_above"] = chosen.metal_above * energies.from_hardest(index)
+    return each
 
 
 def _channel(
@@ -130,7 +136,9 @@ def _channel(
     options = defaults.with_start_and_end(defaults.with_model_error(Options(**resumed(given, recorded))))
     if asked.model_error is None and asked.states_strength and not options.model_error:
         _log.info("the penalty's strength is given, so the model error is 0, as in the paper. Give one to keep it")
-    model, gains = _ray_model(scan, grid, options)
+    gains = find_gains(data) if options.rings else None  # first, or they would pass for noise
+    ours = isinstance(options.projector, str)
+    model = choose_ray_model(with_gains(data, gains), geometry, grid, options.model_error, interpolates=ours)
     options = defaults.with_penalty(asked, options, model, geometry, grid)
     penalty = options.penalty or Penalty()
     if options.solver == "closed-form" and penalty.strength:

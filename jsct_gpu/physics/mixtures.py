@@ -10,7 +10,7 @@ from ..model.beam.materials import material
 
 # No common matter has a lower Z than polyethylene. Past copper, K-edges keep the ratio of two energies from rising.
 _LIGHTEST, _HEAVIEST = "polyethylene", "copper"
-_DENSEST_LIGHT = "C:3.52"  # diamond. What attenuates more holds heavier atoms, at the least as much as iron would give
+_DENSEST_LIGHT = "Al2O3:4"  # sapphire. No solid is so dense with a lower Z, nor is any on the way from it to iron
 
 
 class Bounds(NamedTuple):
@@ -34,8 +34,8 @@ def possible_mixtures(basis: tuple[str, str], energies_kev: Sequence[float]) -> 
         return float(light + heavy), float(heavy / (light + heavy))
 
     shares = [place(name)[1] for name in (_LIGHTEST, _HEAVIEST, *basis)]
-    least, corner = min(shares), place(_DENSEST_LIGHT)[0]
+    corner, its_share = place(_DENSEST_LIGHT)
     dense = [(whole, share) for whole, share in map(place, ("iron", *basis)) if whole > corner]
-    slope = min((whole * share - corner * least) / (whole - corner) for whole, share in dense)
+    slope = min((whole * share - corner * its_share) / (whole - corner) for whole, share in dense)
     solid, share = min(dense, key=lambda each: each[1])
-    return Bounds(least, max(shares), slope, (least - slope) * corner, share, solid)
+    return Bounds(min(shares), max(shares), slope, (its_share - slope) * corner, share, solid)

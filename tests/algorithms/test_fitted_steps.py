@@ -26,7 +26,13 @@ def scan_of(views):
 @cache
 def optimum(views, smoothing=1.0):
     return jsct.reconstruct(
-        scan_of(views), GRID, algorithm="vr-js", passes=150, smoothing=smoothing, device="cpu"
+        scan_of(views),
+        GRID,
+        algorithm="vr-js",
+        passes=150,
+        smoothing=smoothing,
+        edge_above=None if smoothing == 1 else 0,
+        device="cpu",
     ).volume
 
 
@@ -39,7 +45,7 @@ def test_they_near_the_optimum_sooner_than_the_papers_from_the_same_start(device
 
 @pytest.mark.parametrize(("views", "subsets"), [(16, None), (32, None), (64, None), (128, 1), (128, 4), (128, 128)])
 def test_they_stay_stable_with_little_smoothing_and_any_subsets(views, subsets):
-    options = {"initial": "auto", "smoothing": 0.03, "subsets": subsets, "device": "cpu"}
+    options = {"initial": "auto", "smoothing": 0.03, "edge_above": 0, "subsets": subsets, "device": "cpu"}
     early, late = (jsct.reconstruct(scan_of(views), GRID, passes=passes, **options).volume for passes in (6, 30))
     assert distance(late, optimum(views, 0.03)) < 0.8 * distance(early, optimum(views, 0.03))
 

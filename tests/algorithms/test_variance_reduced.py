@@ -85,7 +85,7 @@ def test_never_diverges(name):
 
 def test_is_far_ahead_of_sa_js_on_a_bag(tiny_bag):
     def volume(**options):
-        return jsct.reconstruct(tiny_bag.scan, tiny_bag.grid, device="cpu", initial=0.0, **options).volume
+        return jsct.reconstruct(tiny_bag.scan, tiny_bag.grid, device="cpu", initial=0.0, edge_above=0, **options).volume
 
     optimum = volume(algorithm="vr-js", passes=48, seed=1)
     assert distance(volume(algorithm="vr-js", passes=20), optimum) < 0.1 * distance(

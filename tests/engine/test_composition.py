@@ -47,16 +47,23 @@ def within(shape, margin=0.0):
 
 
 @pytest.mark.parametrize("algorithm", ["sa-js", "vr-js"])
-def test_a_steel_rod_is_dense_metal_and_a_sheet_is_plastic(device, algorithm):
-    rod, sheet = Cylinder((0, -10, 35), (99, 9, 9), 1), Box((0, 34, 0), (99, 4, 70), 1)
-    scans = scans_of({WATER: [BOTTLE], IRON: [rod], PMMA: [sheet]})
+def test_a_steel_rod_is_dense_metal(device, algorithm):
+    rod = Cylinder((0, -10, 35), (99, 9, 9), 1)
+    scans = scans_of({WATER: [BOTTLE], IRON: [rod]})
     maps = jsct.decompose(scans, GRID, algorithm=algorithm, device=device, projector="native")
     steel = maps.electron_density[within(rod)]
     assert steel.min() > 4 and steel.mean() == pytest.approx(6.6, rel=0.15) and maps.z_effective[within(rod)].min() > 20
-    assert np.median(maps.z_effective[within(sheet)]) == pytest.approx(6.47, abs=0.6)
     assert maps.electron_density[within(BOTTLE, 4)].mean() == pytest.approx(1, abs=0.015)
     assert np.nanmin(maps.z_effective) > 5.4 and np.nanmax(maps.z_effective) < 29.1
     assert maps.reliable.all()
+
+
+@pytest.mark.parametrize("algorithm", ["sa-js", "vr-js"])
+@pytest.mark.parametrize(("matter", "z"), [(PMMA, 6.47), (WATER, 7.42), (("C2F4", 2.2), 8.43)])
+def test_a_sheet_of_two_voxels_shows_its_own_z(matter, z, algorithm):
+    sheet = Box((0, 34, 0), (99, 4, 70), 1)
+    maps = jsct.decompose(scans_of({("H2O", 1.01): [BOTTLE], matter: [sheet]}), GRID, algorithm=algorithm, device="cpu")
+    assert np.median(maps.z_effective[within(sheet)]) == pytest.approx(z, abs=0.6)
 
 
 def layers():

@@ -68,7 +68,7 @@ def problem():
 
 def run(scan, **options):
     stated = {"penalty": PENALTY, "model_error": "auto", "pad": False, "skip_air": False, "projector": "native"}
-    return jsct.reconstruct(scan, SMALL, **stated | options)
+    return jsct.reconstruct(scan, SMALL, edge_above=0, **stated | options)
 
 
 @pytest.mark.parametrize(("algorithm", "passes"), [("vr-js", 40), ("sa-js", 60), ("sa-gd", 150)])
@@ -87,7 +87,7 @@ def test_full_js_lowers_the_objective_that_is_reported(problem, device):
     assert np.all(np.diff(values) < 0)
     assert values[-1] - values[0] == pytest.approx(reference.rise(volumes[0], volumes[-1]), rel=1e-5)
     stated = {"penalty": PENALTY, "model_error": "auto", "device": device, "projector": "native"}
-    assert jsct.objective(scan, SMALL, volumes[-1], **stated) == pytest.approx(values[-1], rel=1e-9)
+    assert jsct.objective(scan, SMALL, volumes[-1], edge_above=0, **stated) == pytest.approx(values[-1], rel=1e-9)
 
 
 def test_the_prefilter_spreads_a_spike_and_lowers_the_weights_of_its_rows(device):
