@@ -10,6 +10,7 @@ import time
 from functools import partial
 
 import gpu_estimates
+import h5py
 import numpy as np
 import scipy.io
 from judging import REALISTIC, Judge, xcist_scan, xcist_truth
@@ -77,6 +78,22 @@ def two_energies(args):
         maps = jsct.decompose(pair, grid, algorithm=algorithm, device=args.device)
         rows.append([name, f"`{algorithm}`", len(solids), *material_errors(maps, solids)])
     return table(["Bag", "Algorithm", "Solids", "Electron density", "Z", "Passes"], rows)
+
+
+def metal_and_sheets(args):
+    with h5py.File(public_data("bags") / "A_truth.h5") as file:
+        labels, shares, names = file["labels"][:], file["label_fraction"][:], list(file["objects/name"].asstr()[:])
+    truth, scans, rows = xcist_truth(), [xcist_scan("140kVp"), xcist_scan("80kVp")], []
+    found = [jsct.decompose(scans, truth.grid, algorithm=name, device=args.device) for name in ALGORITHMS]
+    for name in (name for name in names if name.startswith(("steel", "copper", "case")) or "sheet" in name):
+        metal = truth.z_effective[name] > 20
+        inside = (labels == names.index(name)) & (shares > (0.9 if metal else 0.5))
+        mean, least = ([take(maps.electron_density[inside]) for maps in found] for take in (np.mean, np.min))
+        z = joined((np.nanmedian(maps.z_effective[inside]) for maps in found), ".1f")
+        densities = [f"{truth.electron_density[name]:.1f}", joined(mean, ".1f"), joined(least, ".1f")]
+        reliable = joined((maps.reliable[inside].mean() for maps in found), ".0%")
+        rows.append([name, *(densities if metal else [""] * 3), f"{truth.z_effective[name]:.1f}", z, reliable])
+    return table(["Object", "True density", "Mean", "Least", "True Z", "Median", "Reliable"], rows)
 
 
 def own_bags(args):
@@ -148,5 +165,8 @@ def gpu_cost(args):
 
 
 if __name__ == "__main__":
-    PARTS = {part.__name__: part for part in (one_energy, own_bags, cupping, two_energies, cpu_cost, gpu_cost)}
+    PARTS = {
+        part.__name__: part
+        for part in (one_energy, own_bags, cupping, two_energies, metal_and_sheets, cpu_cost, gpu_cost)
+    }
     run_parts("beams.md", PARTS, command_line(__doc__, PARTS).parse_args())

@@ -38,6 +38,7 @@ class Channel:
     beam: Beam | None  # with a spectrum or a background
     ramps: tuple[Ramp, ...]  # that give the volume's heavy part
     start_scale: float  # of an initial volume that all scans share
+    leads: bool = True  # of several, the hardest beam alone tells how far edges are to be trusted
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,7 +88,8 @@ def make_plan(
             ramps = energies.ramps(index)
             own_share = ramps[index].slope / (len(scans) - 1)  # with more scans, all of it makes them settle slowly
             scale = energies.from_maps(index) if shares_volume else 1.0
-            channel = replace(channel, ramps=ramps, beam=channel.beam._replace(own_share=own_share), start_scale=scale)
+            beam = channel.beam._replace(own_share=own_share)
+            channel = replace(channel, ramps=ramps, beam=beam, start_scale=scale, leads=index == energies.hardest)
         own = channel.options.projector
         for other, known in zip(scans, channels, strict=False):
             if own is known.options.projector and not isinstance(own, str) and other.geometry != scan.geometry:

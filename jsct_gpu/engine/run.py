@@ -48,7 +48,7 @@ class Run:
         self, optimizer: type[Optimizer], problem: Problem, channel: Channel, options: Options, part: Part, rays: Rays
     ) -> None:
         self.problem, self.backend, self.options, self.rays = problem, problem.backend, options, rays
-        self._part, self._start_scale = part, channel.start_scale
+        self._part, self._start_scale, self._leads = part, channel.start_scale, channel.leads
         self.model = ExpectedCounts(problem, channel.beam, channel.ramps)
         self.corrections = list(_corrections(channel, rays))
         if options.edge_above and isinstance(penalty := problem.prior, Pairwise):
@@ -94,8 +94,7 @@ class Run:
         else:
             self._correct(xs, done - self.options.analytic_start)
             if self.problem.relief:
-                shared = [(run.optimizer.x, run.problem.relief) for run in runs if run.problem.relief]
-                self.problem.relief.linearize(optimizer.x, shared, optimizer.fresh)
+                self._linearize(self.problem.relief, runs)
         stepped = not starting and optimizer.run_pass(done - self.options.analytic_start)
         change, size = (math.sqrt(sum_ / self._part.extent.wanted.size) for sum_ in self._squares())  # waits
         distance = last.distance
@@ -128,11 +127,19 @@ class Run:
             correction.prepare(self.model, image, optimizer.fresh)
         if self.options.model_error:
             self.model.write_as_light()
-        if self.problem.relief:
+        if self.problem.relief and self._leads:
             self.problem.relief.find_certainty(self.problem.blocks(), self.problem.least_count, optimizer.fresh)
         optimizer.prepare(image)
         if self.updates:
             self.model.write()
+
+    def _linearize(self, relief: Relief, runs: Sequence["Run"]) -> None:
+        for run in runs:
+            if run._leads and run.problem.relief:
+                run.prepare()
+                relief.certainty = run.problem.relief.certainty
+        shared = [(run.optimizer.x, run.problem.relief) for run in runs if run.problem.relief]
+        relief.linearize(self.optimizer.x, shared, self.optimizer.fresh)
 
     def _correct(self, xs: Sequence[Array], done: int) -> None:
         if done < next_update(self.corrections, self.updates) or (not done and isinstance(self.options.initial, float)):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jsct_gpu as jsct
-from jsct_gpu.simulate import Box, Cylinder, line_integrals, rasterize
+from jsct_gpu.simulate import Box, Cylinder, line_integrals, rasterize, simulate_bag
 from jsct_gpu.simulate.shapes import interior_mask
 from tests.scanners import CONE, circle, distance, exact_scan, helix, phantom
 
@@ -109,8 +109,8 @@ def test_the_tolerance_bounds_the_distance_to_the_optimum(algorithm):
 
 
 @pytest.mark.parametrize("algorithm", ["sa-js", "vr-js"])
-def test_the_default_run_ends_soon_and_truer_than_its_start(tiny_bag, algorithm):
-    errors = []
+def test_the_default_run_ends_soon_and_truer_than_its_start(algorithm):
+    tiny_bag, errors = simulate_bag("tiny", aperture=2, focal_spot=1.0), []
 
     def watch(progress):
         errors.append(distance(progress.volume, tiny_bag.truth))

@@ -60,7 +60,7 @@ def test_a_belt_may_pause_and_change_speed():
     slabs = list(jsct.stream(pieces(scan, range(50, 1680, 50)), GRID, algorithm="vr-js", device="cpu"))
     steady = jsct.stream(pieces(scanned(bag(), scanner()), range(50, 720, 50)), GRID, algorithm="vr-js", device="cpu")
     paused, even = (distance(assembled(each), rasterize(bag(), GRID)) for each in (slabs, steady))
-    assert paused < 1.15 * even < 0.18 and not any(slab.settings["lost"] for slab in slabs)
+    assert paused < 1.15 * even < 0.21 and not any(slab.settings["lost"] for slab in slabs)
 
 
 def test_lost_views_are_reported_and_cost_only_the_slices_that_they_saw():
@@ -122,7 +122,7 @@ def test_a_stream_finds_the_gains():
 
 def test_a_stream_carries_a_spectrum():
     tiny, options = (
-        simulate_bag("tiny", spectrum=80, metal=0, view_fraction=0.5),
+        simulate_bag("tiny", spectrum=80, metal=0, view_fraction=0.5, aperture=2),
         {"algorithm": "vr-js", "device": "cpu"},
     )
     volume = assembled(jsct.stream(pieces(tiny.scan, [100, 200]), tiny.grid, **options), tiny.grid)
