@@ -1,4 +1,4 @@
-"""The CPU path against the first release, each in a process of its own, taking turns. Needs the Git history."""
+"""The CPU path against earlier releases, each in a process of its own, taking turns. Needs the Git history."""
 
 import io
 import os
@@ -16,7 +16,7 @@ import numpy as np
 import jsct_gpu as jsct
 from jsct_gpu.simulate import simulate_bag
 
-RELEASE = "37b8d48"
+RELEASE, LAST_RELEASE = "37b8d48", "7f1ba40"
 ROOT = Path(__file__).resolve().parents[1]
 SLICE = 400
 ANGLES = np.arange(360) / 2
@@ -77,10 +77,22 @@ def default_run():
     return timed(lambda: jsct.reconstruct(medium().scan, device="cpu"))
 
 
-def compare(tasks, rounds):
+def default_on_demo(algorithm, energies):
+    def run(preset):
+        bag = simulate_bag(preset, **({"spectrum": 140, "second_spectrum": 80} if energies == "2" else {}))
+        solve, scans = (
+            (jsct.decompose, [bag.scan, bag.second_scan]) if bag.second_scan else (jsct.reconstruct, bag.scan)
+        )
+        return timed(lambda: solve(scans, bag.grid, algorithm=algorithm, device="cpu"))
+
+    run("tiny")  # compiles
+    return run("demo")
+
+
+def compare(tasks, rounds, commit=RELEASE):
     """Each task's best seconds in the release, and now."""
     with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.run(["git", "-C", ROOT, "archive", RELEASE], capture_output=True, check=True).stdout
+        archive = subprocess.run(["git", "-C", ROOT, "archive", commit], capture_output=True, check=True).stdout
         with tarfile.open(fileobj=io.BytesIO(archive)) as files:
             files.extractall(folder, filter="data")
         with worker(folder) as release, worker(ROOT) as now:
@@ -104,11 +116,11 @@ def worker(source):
         yield call
 
 
-def report(seconds):
+def report(seconds, then="First release"):
     from reporting import machine, table
 
-    rows = [[name, f"{then:.3g}", f"{now:.3g}", f"{then / now:.1f}"] for name, (then, now) in seconds.items()]
-    text = table(["Seconds", "First release", "Now", "Times as fast"], rows)
+    rows = [[name, f"{old:.3g}", f"{now:.3g}", f"{old / now:.2g}"] for name, (old, now) in seconds.items()]
+    text = table(["Seconds", then, "Now", "Times as fast"], rows)
     return {name: pair.tolist() for name, pair in seconds.items()}, f"On {machine()}:\n\n{text}"
 
 
@@ -127,6 +139,15 @@ def kernels():
 
 def whole_run():
     return report(compare({"`medium` with no options": (default_run,)}, 1))
+
+
+def defaults():
+    tasks = {
+        f"`{algorithm}`, {words}": (default_on_demo, algorithm, energies)
+        for energies, words in enumerate(("one energy", "two energies"), 1)
+        for algorithm in ("vr-js", "sa-js")
+    }
+    return report(compare(tasks, 1, LAST_RELEASE), "Second release")
 
 
 if __name__ == "__main__":

@@ -46,7 +46,7 @@ CONSTANTS = {  # by the run that they act on
     },
     "extent": {
         "engine.extent.padding": "_LEAST_LOSS _BEYOND_THE_FIELD",
-        "engine.extent.trimming": "_MARGIN _NARROWEST_FAN _UPRIGHT",
+        "engine.extent.trimming": "_MARGIN _UPRIGHT",
         "engine.extent.faint": "_CELLS _MOST_VIEWS _FAINTEST",
         "physics.silhouettes": "_ROWS_IN_A_CELL SURE",
     },
@@ -57,7 +57,7 @@ CONSTANTS = {  # by the run that they act on
         "engine.stopping": "_SETTLED_MIXTURE",
     },
     "rings": {
-        "physics.gains": "_SUPPLE _STIFF _BEND _OUTLIER _CHANCE _IN_AIR _SURER _STEEPEST_RING _WIDEST_RING _ROUNDS "
+        "physics.gains": "_SUPPLE _STIFF _BEND _OUTLIER _CHANCE _IN_AIR _STEEPEST_RING _WIDEST_RING _ROUNDS "
         "_ROWS_ALIKE",
     },
     "slabs": {"engine.parts.cutting": "GUARD"},

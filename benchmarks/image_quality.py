@@ -4,7 +4,7 @@
 
 rewrites the tables and the figure of docs/benchmarks/image-quality.md. With -o DIR, they go there instead. The part
 `slices` needs the cuda extra for ASTRA, but no GPU, and `xcist` needs the bags of XCIST beside the checkout. The part
-`bags` takes 25 minutes of one core for each of its --seeds.
+`bags` takes about half an hour of one core.
 """
 
 import itertools
@@ -68,7 +68,7 @@ def one_bag(preset, scanner, case, seed, args):
 def bags(args):
     errors, biases = [], []
     for preset, scanner, case in KINDS:
-        found = [one_bag(preset, scanner, case, seed, args) for seed in args.seeds]
+        found = [one_bag(preset, scanner, case, seed, args) for seed in args.seeds[: 1 if preset == "medium" else None]]
         fbp, ours = (np.array(each) for each in zip(*found, strict=True))  # (seed, score), (seed, algorithm, score)
         ratios, means = ours[..., :5] / fbp[:, None], np.vstack([fbp.mean(axis=0), ours[..., :5].mean(axis=0)])
         kind, worst = [f"`{preset}`, {scanner}", case], ratios.max(axis=0)

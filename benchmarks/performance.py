@@ -36,6 +36,7 @@ PARTS = {
     "cpu": (cpu_costs.ratios, None),
     "release": (against_release.kernels, lambda: against_release.unavailable() or without_nvrtc()),
     "release_run": (against_release.whole_run, against_release.unavailable),
+    "last_release": (against_release.defaults, against_release.unavailable),
     "paper": (cpu_costs.paper_bag, None),
     "registers": (gpu_costs.registers, without_nvrtc),
     "counts": (gpu_costs.passes, cuda_problem),

@@ -21,7 +21,7 @@ _BEND = 0.25  # in spreads of the gains. A sharper bend is the edge of an object
 _OUTLIER = 4.0  # likewise: a pixel that strays further is a bad one, and must not pull the profile
 _LARGEST = 0.25  # of a gain's logarithm; beyond it, the pixel is bad and no gain mends it
 _ROWS_ALIKE, _CHANCE = 9, 1.5  # beyond this many times the power that chance gives their mean, it is the object's
-_IN_AIR, _SURER = 0.15, 30.0  # the least share of views that settles a gain, and how much more such a pixel weighs
+_IN_AIR = 0.15  # the least share of views that settles a gain
 _SAMPLED_RAYS = 1 << 23
 _NARROWEST = 8  # columns, below which no spread can be measured
 _STEEPEST_RING = 0.4  # of the step between voxels that one pixel's typical error makes
@@ -59,7 +59,7 @@ class Gains(NamedTuple):
         """`further` logarithms beyond the first, without what looks like the profile of an object on the axis."""
         total = self.first + further
         profile = np.where(self.known, further, total) / self.spread
-        errors = (total - self.spread * _smooth_part(profile, self.seen + _SURER * self.known, stiffness)) * self.seen
+        errors = (total - self.spread * _smooth_part(profile, self.seen * 1.0, stiffness)) * self.seen
         rows = min(len(errors), _ROWS_ALIKE)
         if rows > 2:  # an object's profile is alike in rows that are near; gains are not
             shared = uniform_filter1d(errors, rows, axis=0)

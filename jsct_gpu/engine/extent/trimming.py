@@ -18,7 +18,6 @@ from .faint import with_faint_matter
 from .margins import Extent
 
 _MARGIN = 3  # voxels or pixels, whichever are larger: room for the blur of an edge
-_NARROWEST_FAN = math.radians(3)  # of the directions that look along a face, to each side
 _UPRIGHT = math.radians(18)  # the most that columns may lean from z, for their ends to bound the object in the plane
 
 
@@ -42,7 +41,7 @@ def air_to_trim(data: Measurements, geometry: Geometry, extent: Extent, photon: 
     edges = _edges(silhouettes, geometry)
     half = np.multiply(grid.shape, grid.voxel_size) / 2
     limits = np.column_stack([grid.center - half, grid.center + half])
-    footprint = _footprint(edges, limits[:0:-1], max(_NARROWEST_FAN, 4 * np.pi / views_of_a_voxel(geometry)))
+    footprint = _footprint(edges, limits[:0:-1], 4 * np.pi / views_of_a_voxel(geometry))
     box = np.vstack([_heights(edges, footprint, geometry), footprint[::-1]])
     box = with_faint_matter(box, data, geometry, grid, photon)
 
@@ -67,7 +66,7 @@ def _edges(silhouettes: Silhouettes, geometry: Geometry) -> _Edges:
 
 
 def _footprint(edges: _Edges, limits: np.ndarray, fan: float) -> np.ndarray:
-    """The least and greatest x, and y, within those `limits`."""
+    """The least and greatest x, and y, within those `limits`, from the rays within `fan` of a face's direction."""
     points, directions = edges.points[:, :2], edges.directions[:, :2]
     box = limits.copy()
     for _ in range(2):  # the second time, about the middle of the first box
