@@ -15,7 +15,7 @@ from .energies import Energies
 from .extent import Extent
 from .run import Run
 
-_FEWEST_PHOTONS = 10  # with fewer, a line integral is off by more than a third, and biased
+_FEWEST_PHOTONS = 10  # with fewer, a line integral is off by a third or more, and biased
 _LEAST_LIT = 0.25  # of a voxel's rays. Within thick metal there are fewer, and just beside it more
 _EXCHANGES = 6  # which spread a composition over about a voxel to each side
 _IMPOSSIBLE = 0.2  # of a voxel's attenuation, in heavy part beyond the bounds: twice the way from water to them
@@ -51,10 +51,10 @@ def compose(runs: Sequence[Run], energies: Energies, extent: Extent) -> tuple[np
             f"{impossible:.0%} of the matter attenuates as no material does at these energies, so the maps are wrong. "
             "Check that each scan has its own spectrum, and not another's, and that they show the object in one place"
         )
-    if shielded := np.count_nonzero(opaque[extent.crop]):
+    if shielded := np.count_nonzero(opaque[extent.crop]) * np.prod(backend.grid.voxel_size) / 1e3:
         warnings.append(
-            f"thick metal starves nearly all rays through {shielded * np.prod(backend.grid.voxel_size) / 1e3:.3g} ml. "
-            "That is dense, of unknown composition, and may hide anything: see the maps' `reliable`"
+            f"nearly all rays through {shielded:.3g} ml are starved, by thick metal or too low a dose. That counts as "
+            "dense, of unknown composition, and may hide anything: see the maps' `reliable`"
         )
     return ~extent.on_wanted_grid(~reliable), warnings  # the air around the object is known
 

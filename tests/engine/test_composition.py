@@ -9,11 +9,13 @@ import xraylib
 from PIL import Image
 
 import jsct_gpu as jsct
+from jsct_gpu.model.beam.materials import material
 from jsct_gpu.model.geometry import select_views
 from jsct_gpu.physics.mixtures import possible_mixtures
 from jsct_gpu.simulate import Box, Cylinder, line_integrals
 from jsct_gpu.simulate.aperture import averaged
 from jsct_gpu.simulate.shapes import interior_mask
+from tests import belts
 from tests.beams import GRID, fan
 
 KEV = np.arange(20.0, 140, 4)
@@ -96,7 +98,7 @@ def test_every_kind_of_scanner_stops_only_when_the_maps_are_right(scanner, algor
 def test_thick_steel_is_dense_and_unknown_and_so_is_what_it_hides(device, hollow, tmp_path):
     safe = Cylinder((0, 22, 22), (99, 50, 50), 1)
     scans = scans_of({WATER: [BOTTLE], IRON: [safe, *[Cylinder(safe.center, (99, 12, 12), 0)] * hollow]}, photons=1e4)
-    with pytest.warns(jsct.JsctWarning, match="metal starves"):
+    with pytest.warns(jsct.JsctWarning, match="starved, by thick metal"):
         maps = jsct.decompose(scans, GRID, algorithm="vr-js", device=device)
     inside = within(safe, 2)
     assert not maps.reliable[inside].any() and maps.reliable[within(BOTTLE)].all() and maps.reliable.mean() > 0.8
@@ -110,12 +112,27 @@ def test_thick_steel_is_dense_and_unknown_and_so_is_what_it_hides(device, hollow
     assert np.all(picture == round(255 * 0.15), axis=-1).mean() > 0.005
 
 
+def test_slabs_and_a_stream_find_the_same_shield():
+    scans = belts.two_tubes([*belts.bag()[:2], Box((20, 0, 0), (60, 30, 30), 2.0)], belts.scanner())
+    options = {"algorithm": "vr-js", "device": "cpu", "passes": 4}
+    with pytest.warns(jsct.JsctWarning, match="starved"):
+        whole, split = (jsct.decompose(scans, belts.GRID, slabs=count, **options) for count in (1, 3))
+        pieces = zip(*(belts.pieces(scan, range(20, 720, 20)) for scan in scans), strict=True)
+        slabs = [
+            jsct.Result(np.float32(each.reliable), each.grid) for each in jsct.stream(pieces, belts.GRID, **options)
+        ]
+    unknown = ~whole.reliable[8:-8]
+    assert 400 < unknown.sum() < 1200 and whole.electron_density[8:-8][unknown].mean() > 4
+    for found in (split.reliable, belts.assembled(slabs) > 0):
+        assert np.count_nonzero(found[8:-8] == unknown) < 0.02 * unknown.sum()
+
+
 def test_a_scan_that_alone_is_starved_leaves_the_composition_unknown_but_not_the_amount():
     rod = Cylinder((0, 22, 22), (99, 18, 18), 1)
     with warnings.catch_warnings(record=True) as said:
         warnings.simplefilter("always")
         maps = jsct.decompose(scans_of({WATER: [BOTTLE], IRON: [rod]}), GRID, algorithm="vr-js", device="cpu")
-    assert not maps.reliable[within(rod, 2)].any() and not any("starves" in str(each.message) for each in said)
+    assert not maps.reliable[within(rod, 2)].any() and not any("starved" in str(each.message) for each in said)
     assert maps.electron_density[within(rod)].mean() == pytest.approx(6.6, rel=0.2)
 
 
@@ -135,8 +152,6 @@ def test_lighter_matter_than_polyethylene_is_read_once_it_is_named():
 @pytest.mark.parametrize("basis", [("water", "iron"), ("pmma", "aluminium"), ("water", "tin")])
 @pytest.mark.parametrize("energies", [(72, 54), (90, 45), (66, 58), (40, 55, 75, 105)])
 def test_every_mixture_of_real_solids_and_air_is_possible(basis, energies):
-    from jsct_gpu.model.beam.materials import material
-
     solids = [
         ("C2H4", 0.94),
         WATER,

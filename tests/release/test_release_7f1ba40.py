@@ -34,7 +34,7 @@ def test_the_maps_open_whole():
     maps = jsct.load_maps(FILES / "maps.h5")
     for name in ("light", "heavy", "electron_density", "z_effective"):
         np.testing.assert_allclose(getattr(maps, name), NUMBERS[name], rtol=1e-6)
-    assert maps.grid == program.GRID
+    assert maps.grid == program.GRID and maps.reliable.shape == maps.grid.shape and maps.reliable.all()
     assert program.described(maps) == json.loads((FILES / "maps.json").read_text())
 
 

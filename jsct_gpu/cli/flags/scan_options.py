@@ -94,7 +94,7 @@ def add_output_options(parser: argparse.ArgumentParser, *, maps: bool = True) ->
     group.add_argument("--water", type=float, metavar="MU", help="in 1/mm (default: water's at the energy, or 0.02)")
     group.add_argument("--bag-id", metavar="TEXT", help="the identifier of the scanned object")
     if maps:
-        meaning = "of maps, for TIFF and NIfTI: attenuation, electron_density or z_effective alone"
+        meaning = "of maps, for TIFF and NIfTI: attenuation, electron_density, z_effective or reliable alone"
         parser.add_argument("--quantity", metavar="NAME", help=meaning)
 
 
