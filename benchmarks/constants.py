@@ -61,7 +61,7 @@ CONSTANTS = {  # by the run that they act on
         "_ROWS_ALIKE",
     },
     "slabs": {"engine.parts.cutting": "GUARD"},
-    "belt": {"engine.belt.streaming": "_LAG _BEYOND"},
+    "belt": {"engine.belt.streaming": "_LAG _AHEAD _BEYOND"},
     "alarms": {
         "engine.verdict": "_POOR_FIT _ODD _LEAST_ODD _NEIGHBORS _VISIBLE _WILD _STALLED _REBOUND _PASSES_TO_RECOVER "
         "_PASSES_TO_SETTLE _STABLE_CYCLE",

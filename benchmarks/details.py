@@ -7,7 +7,7 @@ from functools import cache, partial
 
 import numpy as np
 from judging import REALISTIC, filtered_backprojections
-from measured import walnut
+from measured import walnut, without_some_views
 from reporting import HU, joined, table
 from scipy.ndimage import binary_erosion
 
@@ -104,7 +104,9 @@ def pores(args):
     """Cubes of two voxels, at random places within the measured walnut, are projected into its scan."""
     rows = []
     for binning in (1, 2):
-        scan, grid, *_ = own = walnut(binning, 32 * binning)
+        integrals, geometry, grid = walnut(binning, 32 * binning)
+        scan = jsct.Scan.from_line_integrals(integrals, geometry, find_bad_rays=False)
+        fewer = without_some_views(integrals, geometry, grid)
         plain = jsct.reconstruct(scan, grid, algorithm="vr-js", device=args.device).volume
         free, lost = binary_erosion(plain > 0.6 * np.quantile(plain, 0.9), np.ones((3, 5, 5))), np.zeros_like(plain)
         free[: len(free) // 4] = free[-len(free) // 4 :] = False
@@ -114,10 +116,14 @@ def pores(args):
                 lost[cube] = PORE_CONTRAST * plain[cube].mean()
         counts = scan.counts * np.exp(jsct.projector(scan.geometry, grid).forward(lost))
         both = scan, jsct.Scan(counts, scan.blank, scan.geometry, find_bad_rays=False)
-        volumes = {"FBP": [next(filtered_backprojections(each, grid, args.device, [1.5])) for each in both]}
-        for method, options in METHODS.items():
-            volumes[method] = [jsct.reconstruct(each, grid, device=args.device, **options).volume for each in both]
-        for method, (whole, porous) in volumes.items():
+        for method, options in ({"FBP": None} | METHODS).items():
+            if options is None:
+                whole, porous = (next(filtered_backprojections(each, grid, args.device, [1.5])) for each in both)
+                error = ""
+            else:
+                solve = partial(jsct.reconstruct, grid=grid, device=args.device, **options)
+                whole, porous = (solve(each).volume for each in both)
+                error = f"{fewer.error(solve(fewer.scan).volume):.4f}"
             kept = (whole - porous)[lost > 0].sum() / lost.sum()
-            rows.append([f"{grid.voxel_size[0]:g} mm", method, f"{kept:.0%}", f"{own.error(whole):.4f}"])
+            rows.append([f"{grid.voxel_size[0]:g} mm", method, f"{kept:.0%}", error])
     return table(["Voxels", "Method", "Contrast kept", "Error on views left out"], rows)

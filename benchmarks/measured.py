@@ -26,20 +26,20 @@ class Measured(NamedTuple):
 
 
 def walnut(binning, rows):
-    """So many of its middle rows."""
+    """The line integrals of so many of its middle rows, their geometry and a grid."""
     data, shape = np.load(public_data("walnut") / "walnut.npz"), (rows // binning, 256 // binning)
     passed = np.exp(0.028 - data["line_integrals"][:, 128 - rows // 2 : 128 + rows // 2].astype(np.float32))
     integrals = -np.log(passed.reshape(120, shape[0], binning, shape[1], binning).mean(axis=(2, 4)))
     sizes = {"source_to_axis": 210.66, "source_to_detector": 553.74, "pixel_size": 0.4 * binning}
     whole = jsct.Geometry.circular(angles_deg=data["angles_deg"], detector_shape=shape, **sizes)
-    return without_some_views(integrals, whole, jsct.Grid((shape[0] + 8, shape[1], shape[1]), 0.152 * binning))
+    return integrals, whole, jsct.Grid((shape[0] + 8, shape[1], shape[1]), 0.152 * binning)
 
 
 @cache
 def measured(name):
     """Binned by 2."""
     if name == "walnut":
-        return walnut(2, 64)
+        return without_some_views(*walnut(2, 64))
     if name == "discs":
         data = scipy.io.loadmat(public_data(name) / "htc2022_ta_full.mat", simplify_cells=True)
         integrals = data["CtDataFull"]["sinogram"][:720:5, None] - 0.013

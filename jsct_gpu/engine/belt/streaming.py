@@ -30,6 +30,7 @@ from ..solution import Account, Solution, stretch_of
 from .held_views import HeldViews
 
 _LAG = 4  # detector heights that a slice's far face may fall behind the source. Less would shorten the slabs
+_AHEAD = 1  # slices of a slab's guard whose rays it waits for. The next would shorten all slabs, and mend no seam
 _BEYOND = 0.25  # detector heights past the source's first and last place, to which slices have enough views
 _SINGLE = ("projector", "initial", "subsets")
 Piece = ScanData | Sequence[ScanData | None]
@@ -90,7 +91,7 @@ class Belt:
         for index, piece in enumerate(pieces):
             for steps in zip_longest(*self._add(index, piece), fillvalue=0.0):
                 while self.direction and self._source + max(steps) - (self._first - 0.5) > _LAG * self._height:
-                    if (ready := math.floor(min(own.passed for own in held) - GUARD)) - self._first < self._height:
+                    if (ready := math.floor(min(own.passed for own in held) - _AHEAD)) - self._first < self._height:
                         break
                     yield self._slab(ready)
         if held and not self.direction:
