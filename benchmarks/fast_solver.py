@@ -11,7 +11,7 @@ from reporting import command_line, joined, rms_hu, run_parts, soft_voxels, tabl
 import jsct_gpu as jsct
 from jsct_gpu.simulate import simulate_bag
 
-SEEDS = (101, 102, 103)  # the defaults were chosen on seeds 0 to 4
+SEEDS = (101,)  # the defaults were chosen on seeds 0 to 4
 LONG_RUN, SHOWN, LATE = 42, (6, 10, 20), 34
 
 

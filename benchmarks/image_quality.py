@@ -4,7 +4,7 @@
 
 rewrites the tables and the figure of docs/benchmarks/image-quality.md. With -o DIR, they go there instead. The part
 `slices` needs the cuda extra for ASTRA, but no GPU, and `xcist` needs the bags of XCIST beside the checkout. The part
-`bags` takes about half an hour of one core.
+`bags` takes 15 minutes of one core, and an hour with --all-kinds.
 """
 
 import itertools
@@ -36,6 +36,7 @@ CASES = {
     "Four times the metal": {"metal": 4.0},
 }
 KINDS = list(itertools.product(("demo", "medium"), ("helical", "stationary"), CASES))
+USUAL_KINDS = [*KINDS[:5], KINDS[8]]
 ALGORITHMS = ("vr-js", "sa-js")
 SEEDS = (101, 102)  # the defaults were chosen on seeds 0 to 4
 LONGER = 3  # a long run has this many times the passes of the quickest default run
@@ -67,7 +68,7 @@ def one_bag(preset, scanner, case, seed, args):
 
 def bags(args):
     errors, biases = [], []
-    for preset, scanner, case in KINDS:
+    for preset, scanner, case in KINDS if args.all_kinds else USUAL_KINDS:
         found = [one_bag(preset, scanner, case, seed, args) for seed in args.seeds[: 1 if preset == "medium" else None]]
         fbp, ours = (np.array(each) for each in zip(*found, strict=True))  # (seed, score), (seed, algorithm, score)
         ratios, means = ours[..., :5] / fbp[:, None], np.vstack([fbp.mean(axis=0), ours[..., :5].mean(axis=0)])
@@ -195,6 +196,7 @@ def main():
     parts = {part.__name__: part for part in (xcist, contrast, noise, pores, sheets, slices, bags)}
     parser = command_line(__doc__, parts)
     parser.add_argument("--seeds", nargs="+", type=int, default=SEEDS)
+    parser.add_argument("--all-kinds", action="store_true", help="every case, on both scanners and sizes of bag")
     parser.add_argument("--one-ray", action="store_true", help="give the bags no aperture and no focal spot")
     parser.add_argument("--algorithms", nargs="+", default=ALGORITHMS, help="for the bags")
     run_parts("image-quality.md", parts, parser.parse_args())

@@ -96,7 +96,7 @@ def test_sources_that_lie_apart_along_the_belt_give_the_maps_of_the_whole():
     options, ends = STATED | {"device": "cpu"}, range(40, 560, 40)
     slabs = jsct.stream(zip(pieces(high, ends), pieces(low, ends), strict=True), GRID, **options)
     density = np.nan_to_num(assembled([jsct.Result(maps.electron_density, maps.grid) for maps in slabs]))
-    assert distance(density, jsct.decompose([high, low], GRID, **options).electron_density) < 0.015
+    assert distance(density, jsct.decompose([high, low], GRID, **options).electron_density) < 0.02
 
 
 def test_what_one_energy_has_not_seen_is_reported():

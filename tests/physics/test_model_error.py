@@ -159,13 +159,13 @@ def test_a_bad_model_error_is_named(value):
 
 
 @pytest.mark.gpu
-def test_it_takes_no_more_of_the_gpus_memory(counters):
-    def peak(model_error):
+def test_the_weights_take_no_more_of_the_gpus_memory_and_the_relief_two_volumes(counters):
+    def peak(**more):
         counters.reset()
-        jsct.reconstruct(noisy(helix(views=192)), GRID, model_error=model_error, **options)
+        jsct.reconstruct(noisy(helix(views=192)), GRID, **options, **more)
         return counters.stats()["peak_device_bytes"]
 
     options = {"algorithm": "vr-js", "passes": 3, "device": "cuda", "skip_air": False, "pad": False}
-    assert (
-        peak("auto") <= 1.01 * peak(0) <= 1.01 * jsct.plan_memory(noisy(helix(views=192)), GRID, **options).device_bytes
-    )
+    weighted, relieved = peak(edge_above=0), peak()
+    assert weighted <= 1.01 * peak(model_error=0) and relieved - weighted < 3 * 4 * GRID.size
+    assert relieved <= jsct.plan_memory(noisy(helix(views=192)), GRID, **options).device_bytes
