@@ -30,7 +30,7 @@ from ..solution import Account, Solution, stretch_of
 from .held_views import HeldViews
 
 _LAG = 4  # detector heights that a slice's far face may fall behind the source. Less would shorten the slabs
-_AHEAD = 1  # slices of a slab's guard whose rays it waits for. The next would shorten all slabs, and mend no seam
+_AHEAD = 1  # slices of a slab's guard whose rays it waits for. One more shortens all slabs, for a tenth more work
 _BEYOND = 0.25  # detector heights past the source's first and last place, to which slices have enough views
 _SINGLE = ("projector", "initial", "subsets")
 Piece = ScanData | Sequence[ScanData | None]
