@@ -9,11 +9,11 @@ halves and doubles each, and rewrites the tables in docs/benchmarks/constants.md
 import warnings
 from contextlib import contextmanager
 from functools import cache, partial
-from importlib import import_module
+from pkgutil import resolve_name
 from unittest.mock import patch
 
 import numpy as np
-from judging import xcist_scan, xcist_truth
+from judging import assembled, xcist_scan, xcist_truth
 from measured import NAMES, measured
 from reporting import command_line, joined, run_parts, table
 
@@ -23,13 +23,14 @@ from jsct_gpu.engine.parts.scans import part_of
 from jsct_gpu.engine.reconstruction import plan_whole
 from jsct_gpu.engine.run import Run
 from jsct_gpu.engine.verdict import judge, judge_fit
+from jsct_gpu.model.catalog import ALGORITHMS, Recipe
 from jsct_gpu.model.detector import slid
 
 CONSTANTS = {  # by the run that they act on
     "default": {
         "physics.model_error": "_ERROR _LEAST_ERROR _EDGE_ERROR _MOST_EDGE_ERROR _ROW_BLUR _PARTIAL_VOLUME _DEEPEST",
         "engine.defaults": "_STRENGTH _NOISE_DELTA _EDGE _METAL",
-        "algorithms.priors.relief": "_HIGHEST",
+        "algorithms.priors.relief": "_HIGHEST _REACH",
         "algorithms.corrections.metal": "_METAL_ERROR",
         "engine.stopping": "_SETTLED _PASSES",
         "engine.run": "_BRIGHTEST",
@@ -43,14 +44,18 @@ CONSTANTS = {  # by the run that they act on
         "engine.defaults": "_TOLERANCE _DELTA",
         "algorithms.variance_reduced": "_SHORT_CYCLE _REACH_IN_ORDER _REACH_SHUFFLED",
         "algorithms.guard": "_RUNAWAY",
+        "algorithms.monitor": "_FASTEST_RATIO _SLOWEST_RATIO _ROOM",
     },
+    "poisson by sa-js": {"algorithms.monitor": "LEAST_STEPS _SLOWEST_DECAY"},
+    "given start": {"algorithms.guard": "_POOR_START"},
+    "added momentum": {"algorithms.paper": "_LONGEST_ON_AN_AVERAGE"},
     "extent": {
         "engine.extent.padding": "_LEAST_LOSS _BEYOND_THE_FIELD",
         "engine.extent.trimming": "_MARGIN _UPRIGHT",
         "engine.extent.faint": "_CELLS _MOST_VIEWS _FAINTEST",
-        "physics.silhouettes": "_ROWS_IN_A_CELL SURE",
+        "physics.silhouettes": "_ROWS_IN_A_CELL SURE _WIDEST_POOL",
     },
-    "spectrum": {"physics.hardening": "_DEEPEST _LIGHT_REACH _ACCURACY"},
+    "spectrum": {"physics.hardening": "_DEEPEST _LIGHT_REACH _ACCURACY", "algorithms.corrections": "Correction.every"},
     "two energies": {
         "engine.energies": "_DEPTH",
         "engine.composition": "_EXCHANGES",
@@ -58,7 +63,8 @@ CONSTANTS = {  # by the run that they act on
     },
     "rings": {
         "physics.gains": "_SUPPLE _STIFF _BEND _OUTLIER _CHANCE _IN_AIR _STEEPEST_RING _WIDEST_RING _ROUNDS "
-        "_ROWS_ALIKE",
+        "_ROWS_ALIKE _LARGEST",
+        "algorithms.corrections.rings": "_INVISIBLE",
     },
     "slabs": {"engine.parts.cutting": "GUARD"},
     "belt": {"engine.belt.streaming": "_LAG _AHEAD _BEYOND"},
@@ -70,6 +76,8 @@ CONSTANTS = {  # by the run that they act on
 }
 RUNS = {f"{module}.{n}": run for run, own in CONSTANTS.items() for module, names in own.items() for n in names.split()}
 OPTIONS = {"sa-js": {"algorithm": "sa-js"}, "poisson": {"model_error": 0}, "slabs": {"slabs": 3}}
+OPTIONS |= {"poisson by sa-js": {"model_error": 0, "algorithm": "sa-js"}, "added momentum": {"algorithm": "new"}}
+OPTIONS["given start"] = {"model_error": 0}
 GAINS = 0.01  # the spread of those that are put in, for the constants of rings
 COLUMNS = ["Constant", "Value", "XCIST", "Its solids", *(f"`{name}`" for name in NAMES), "Work"]
 
@@ -87,26 +95,20 @@ def counted_work():
         yield work
 
 
-def streamed(scan, grid, **options):
-    pieces = (part_of(scan, views) for views in np.array_split(np.arange(scan.geometry.views), 40))
-    volume = np.zeros(grid.shape, np.float32)
-    for slab in jsct.stream(pieces, grid, **options):
-        here, there = grid.overlap(slab.grid)
-        volume[here] = slab.volume[there]
-    return volume
-
-
 def solved(run, name, device):
     """The volume, and the work that it took."""
     (scan, grid), options = problem(name), {"algorithm": "vr-js", "device": device} | OPTIONS.get(run, {})
     if run == "rings":
         gains = 1 + GAINS * np.random.default_rng(0).standard_normal(scan.geometry.detector_shape)
         scan, options["rings"] = jsct.Scan(scan.counts * gains, scan.blank, scan.geometry, find_bad_rays=False), True
-    with counted_work() as work:
+    if run == "given start":
+        options["initial"] = usual("default", name, device)[0][:, ::-1]  # a poor one
+    with counted_work() as work, patch.dict(ALGORITHMS, new=Recipe("random", "average", "jensen", momentum=True)):
         if run == "two energies":
             volume = jsct.decompose([xcist_scan("140kVp"), xcist_scan("80kVp")], grid, **options).at(70)
         elif run == "belt":
-            volume = streamed(scan, grid, **options)
+            pieces = (part_of(scan, views) for views in np.array_split(np.arange(scan.geometry.views), 40))
+            volume = assembled(jsct.stream(pieces, grid, **options), grid)
         else:
             volume = jsct.reconstruct(xcist_scan("140kVp") if run == "spectrum" else scan, grid, **options).volume
     return volume, sum(work)
@@ -131,13 +133,14 @@ def scores(solve, run, device):
 
 def halved_and_doubled(name, measure):
     """The first cells of its row, and `measure()` for each."""
-    module, _, constant = name.rpartition(".")
-    value, found = getattr(import_module(f"jsct_gpu.{module}"), constant), []
-    # A momentum m adds up 1 / (1 - m) steps, and it is those that are halved and doubled.
-    for other in (2 * value - 1, (1 + value) / 2) if "MOMENTUM" in name else (value / 2, 2 * value):
+    value, found = resolve_name(f"jsct_gpu.{name}"), []
+    # A momentum or a ratio m adds up 1 / (1 - m) steps, and it is those that are halved and doubled.
+    for other in (
+        (2 * value - 1, (1 + value) / 2) if "MOMENTUM" in name or "SLOWEST_RATIO" in name else (value / 2, 2 * value)
+    ):
         with patch(f"jsct_gpu.{name}", type(value)(other)):
             found.append(measure())
-    return [f"`{module.rpartition('.')[2]}.{constant}`", f"{value:.3g}"], np.transpose(found)
+    return [f"`{'.'.join(name.split('.')[-2:])}`", f"{value:.3g}"], np.transpose(found)
 
 
 def changes(runs, args):
@@ -200,8 +203,8 @@ def alarms(args):
 if __name__ == "__main__":
     warnings.simplefilter("ignore", jsct.JsctWarning)
     parts = {
-        "image": partial(changes, ("default", "sa-js", "extent", "spectrum", "two energies")),
-        "poisson": partial(changes, ("poisson",)),
+        "image": partial(changes, ("default", "sa-js", "added momentum", "extent", "spectrum", "two energies")),
+        "poisson": partial(changes, ("poisson", "poisson by sa-js", "given start")),
         "distance": partial(changes, ("rings", "slabs", "belt")),
         "alarms": alarms,
     }

@@ -71,6 +71,15 @@ def filtered_backprojections(scan, grid, device, windows=WINDOWS):
             yield run.backend.read_volume(run.optimizer.x)
 
 
+def assembled(slabs, grid, quantity="volume"):
+    """A stream's slabs in one array."""
+    values = np.zeros(grid.shape, np.float32)
+    for slab in slabs:
+        here, there = grid.overlap(slab.grid)
+        values[here] = getattr(slab, quantity)[there]
+    return values
+
+
 @cache
 def xcist_truth():
     return runpy.run_path(public_data("bags") / "score.py")["Truth"]()

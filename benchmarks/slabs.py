@@ -15,7 +15,7 @@ from contextlib import contextmanager
 from unittest.mock import patch
 
 import numpy as np
-from judging import REALISTIC, xcist_scan, xcist_truth
+from judging import REALISTIC, assembled, xcist_scan, xcist_truth
 from reporting import DOCS, EMULATED, HU, Skipped, command_line, machine, run_parts, soft_voxels, table
 
 import jsct_gpu as jsct
@@ -90,10 +90,7 @@ def maps(args):
         options = {"grid": truth.grid, "algorithm": algorithm, "device": args.device}
         whole, in_two = (jsct.decompose(scans, slabs=slabs, **options).electron_density for slabs in (1, 2))
         pieces = ([part_of(scan, views) for scan in scans] for views in np.array_split(np.arange(1801), 28))
-        on_a_belt = np.zeros_like(whole)
-        for slab in jsct.stream(pieces, **options):
-            here, there = truth.grid.overlap(slab.grid)
-            on_a_belt[here] = slab.electron_density[there]
+        on_a_belt = assembled(jsct.stream(pieces, **options), truth.grid, "electron_density")
         solids = truth.solids.values()
         gaps = (max(abs(found[at].mean() / whole[at].mean() - 1) for at in solids) for found in (on_a_belt, in_two))
         rows.append([f"`{algorithm}`", *(f"{gap:.2%}" for gap in gaps)])

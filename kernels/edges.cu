@@ -20,17 +20,45 @@ extern "C" __global__ void add_voxel_penalties(const float* __restrict__ x, floa
     if (voxel.inside) out[voxel.index] += voxel_penalty(x, voxel, delta, stencil);
 }
 
-extern "C" __global__ void relief_sum(double* partials, const float* __restrict__ x,
-                                      const float* __restrict__ certainty, float delta, double top, double scale,
-                                      unsigned blocks, Stencil stencil) {
+extern "C" __global__ void add_surround(const float* __restrict__ values, float* __restrict__ out, float scale,
+                                        int reach, Stencil stencil) {
+    const Voxel voxel(stencil, blockIdx.x);
+    if (!voxel.inside) return;
+    const auto both = [&](int at, int size, long long jump) {
+        return (at >= reach ? values[voxel.index - reach * jump] : 0.0f) +
+               (at + reach < size ? values[voxel.index + reach * jump] : 0.0f);
+    };
+    out[voxel.index] += scale * (both(voxel.y, stencil.ny, (long long)stencil.nx * stencil.pitch) +
+                                 both(voxel.x, stencil.nx, stencil.pitch) + both(voxel.z, stencil.nz, 1));
+}
+
+// s / hypot(s, own) for s = hypot(height, around) (x), and the derivative of `own` times that by `around` (y).
+__device__ inline float2 saturation(float own, float around, float height) {
+    const float level = sqrtf(around * around + height * height), inverse = rsqrtf(level * level + own * own);
+    const float sine = own * inverse;
+    return make_float2(level * inverse, sine * sine * sine * around * reciprocal(level));
+}
+
+extern "C" __global__ void relief_sum(double* partials, const float* __restrict__ roughness,
+                                      const float* __restrict__ surround, const float* __restrict__ certainty,
+                                      float top, double scale, long long size) {
     double sum = 0;
-    for (unsigned block = blockIdx.x; block < blocks; block += gridDim.x) {
-        const Voxel voxel(stencil, block);
-        if (!voxel.inside) continue;
-        const double height = voxel_penalty(x, voxel, delta, stencil) * certainty[voxel.index];
-        if (height > 0) sum += (top * atan(height / top) - atan(height)) / certainty[voxel.index];
+    for (long long i = blockIdx.x * blockDim.x + threadIdx.x; i < size; i += gridDim.x * blockDim.x) {
+        const float own = roughness[i] * certainty[i], around = surround[i] * certainty[i];
+        sum += roughness[i] * (saturation(own, around, top).x - saturation(own, around, 1).x);
     }
     leave_partial(sum * scale, partials);
+}
+
+extern "C" __global__ void differentiate_relief(float* __restrict__ roughness, float* __restrict__ surround,
+                                                const float* __restrict__ certainty, float top, Stencil stencil) {
+    const Voxel voxel(stencil, blockIdx.x);
+    if (!voxel.inside) return;
+    const long long i = voxel.index;
+    const float own = roughness[i] * certainty[i], around = surround[i] * certainty[i];
+    const float2 upper = saturation(own, around, top), lower = saturation(own, around, 1);
+    roughness[i] = upper.x * upper.x * upper.x - lower.x * lower.x * lower.x;
+    surround[i] = upper.y - lower.y;
 }
 
 extern "C" __global__ void weighted_gradient(const float* __restrict__ x, const float* __restrict__ weights,

@@ -4,6 +4,8 @@ import math
 
 LEAST_STEPS = 4  # to compare the changes with those at half the passes, and not with the first
 _SLOWEST_DECAY = 0.25  # of the distance, as a power of the passes; it keeps the sum finite where changes stall
+_FASTEST_RATIO, _SLOWEST_RATIO = 0.4, 0.9  # of a cycle's move to the last: less is a fast start, and more is chance
+_ROOM = 1.5  # for that ratio to grow, as the slowest parts of the image are left
 
 
 def estimate_distance(changes: list[float]) -> float | None:
@@ -23,9 +25,9 @@ def estimate_distance(changes: list[float]) -> float | None:
 
 
 def remaining_moves(move: float, move_before: float) -> float:
-    """The sum of a geometric series of moves, with room for its ratio to grow."""
-    ratio = min(max(move / move_before, 0.4), 0.9)
-    return 1.5 * move * ratio / (1 - ratio)
+    """The sum of a geometric series of moves."""
+    ratio = min(max(move / move_before, _FASTEST_RATIO), _SLOWEST_RATIO)
+    return _ROOM * move * ratio / (1 - ratio)
 
 
 def expected_passes(done: int, excess: float | None, most: int) -> int:

@@ -30,6 +30,11 @@ class Optimizer(ABC):
         """The voxel updates of a pass, each counted as often as momentum repeats it."""
         return self.problem.subset_count
 
+    @property
+    def steps_next(self) -> bool:
+        """Whether the next pass may move the volume."""
+        return True
+
     def prepare(self, image: Array) -> None:  # noqa: B027 (some need nothing)
         """The precomputation that takes the counts, and may use up `image`, their FBP. Before any `run_pass`."""
 

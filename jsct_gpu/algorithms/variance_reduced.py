@@ -82,6 +82,10 @@ class VarianceReduced(Optimizer):
             self._begin_cycle()
         return False
 
+    @property
+    def steps_next(self) -> bool:
+        return bool(self._schedule.approaches or self._schedule.steps_left)
+
     def accept_new_data(self) -> bool:
         if self._schedule.steps_left:
             return False

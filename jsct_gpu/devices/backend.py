@@ -230,13 +230,19 @@ class Backend(ABC):
         """out += each voxel's half of the penalty of its pairs."""
 
     @abstractmethod
-    def add_relief(
-        self, x: Array, certainty: Array, penalty: Pairwise, terms: tuple[float, float], sums: Array
-    ) -> None:
-        """sums[0] += scale * sum((top atan(h / top) - atan(h)) / certainty), in float64.
+    def add_surround(self, values: Array, out: Array, reach: int, scale: float) -> None:
+        """out += scale * the sum of the six values that lie `reach` voxels away along the axes, or 0 past the grid."""
 
-        h is a voxel's certainty times its half of the penalty of its pairs, and `terms` are top and scale.
+    @abstractmethod
+    def add_relief(self, volumes: "ReliefVolumes", top: float, scale: float, sums: Array) -> None:
+        """sums[0] += scale * sum(g (f(top) - f(1))), in float64, for the roughness g, surround m and certainty c.
+
+        f(height) is s / hypot(s, c g), with s = hypot(height, c m).
         """
+
+    @abstractmethod
+    def differentiate_relief(self, volumes: "ReliefVolumes", top: float) -> None:
+        """Replaces the roughness and the surround by the derivatives of that sum by them."""
 
     @abstractmethod
     def weighted_gradient(self, x: Array, weights: Array, out: Array, penalty: Pairwise) -> None:
@@ -256,6 +262,12 @@ class Backend(ABC):
     @abstractmethod
     def largest(self, values: Array) -> float:
         """The largest of some non-negative values."""
+
+
+class ReliefVolumes(NamedTuple):
+    roughness: Array
+    surround: Array
+    certainty: Array
 
 
 class MomentumVolumes(NamedTuple):

@@ -101,9 +101,10 @@ def _clip(backend: Backend, whole: Array, part: Array, bounds: Bounds, limit: Ar
 def _share_beyond(
     backend: Backend, whole: Array, part: Array, bounds: Bounds, reliable: np.ndarray, matter: float
 ) -> float:
-    """Of the reliable voxels that attenuate more than `matter`."""
-    wholes, parts = (backend.read_volume(volume) for volume in (whole, part))
-    chosen = reliable & (wholes > matter)
+    """Of the reliable voxels that attenuate more than `matter`. A sample, which the host has room for."""
+    sample = np.s_[:, ::2, ::2]
+    wholes, parts = (backend.read_volume(volume)[sample].copy() for volume in (whole, part))
+    chosen = reliable[sample] & (wholes > matter)
     shares = parts[chosen] / wholes[chosen]
     beyond = (shares < bounds.least - _IMPOSSIBLE) | (shares > bounds.most + _IMPOSSIBLE)
     return float(beyond.mean()) if len(beyond) else 0.0

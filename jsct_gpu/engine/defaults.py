@@ -21,7 +21,7 @@ _DELTA = 0.1  # of the typical attenuation, over one step of the detector's reso
 ENERGY_KEV, MATERIALS = 70.0, ("water", "aluminium", "iron")
 _METAL = 12.0  # times the typical attenuation: beyond aluminium in a bag
 _NOISE_DELTA = 0.09  # with a model error: of the noise that rays with the typical error would leave in a voxel
-_EDGE = 3.5  # deltas, and so a third of that noise: what the penalty leaves of noise stays well below
+_EDGE = 4.0  # deltas, and so about a third of that noise: what the penalty leaves of noise stays well below
 
 
 def with_model_error(options: Options) -> Options:

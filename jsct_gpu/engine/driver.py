@@ -11,7 +11,6 @@ from ..algorithms.expected_counts import ExpectedCounts
 from ..algorithms.monitor import expected_passes
 from ..algorithms.optimizer import Optimizer
 from ..algorithms.paper import AcceleratedDescent, SubsetDescent
-from ..algorithms.priors.relief import Relief
 from ..algorithms.problem import Problem
 from ..algorithms.subsets import split_views
 from ..algorithms.variance_reduced import VarianceReduced
@@ -79,7 +78,8 @@ class Driver:
             )
             options = replace(options, subsets=len(subsets), device=backend.name, projector=system.name)
             volumes = 1 + self._optimizer.volume_count(options, backend.volume_size)
-            volumes += ExpectedCounts.VOLUMES * data.corrected + Relief.VOLUMES * bool(options.edge_above)
+            volumes += ExpectedCounts.VOLUMES * data.corrected
+            volumes += (1 + channel.leads) * bool(options.edge_above)  # the relief's gradient and certainty
             spare_blocks = 1 + data.corrected + (rays.owned is not None and options.track_objective)
             self.loads.append(Load(system, data, subsets, volumes, options.recipe.memory != "none", spare_blocks))
             self.options.append(options)

@@ -79,56 +79,45 @@ def make_plan(
     else:
         wanted = Grid(*recorded[0]["grid"]) if "grid" in recorded[0] else default_grid(scans[0].geometry)
     shares_volume = _is_volume(asked.initial) and all(own.get("initial") is asked.initial for own in arguments)
-    channels: list[Channel] = []
-    if energies:
-        arguments = _for_energies(scans, wanted, arguments, recorded, energies)
-    for index, (scan, given, earlier) in enumerate(zip(scans, arguments, recorded, strict=True)):
+    channels: dict[int, Channel] = {}
+    lead = energies.hardest if energies else 0
+    for index in sorted(range(len(scans)), key=lambda index: index != lead):
+        scan, given, earlier = scans[index], arguments[index], recorded[index]
+        if energies:
+            given = {**given, "energy_kev": energies.of_scans[index], "materials": energies.materials}
+            if index != lead:
+                given |= _in_proportion(given, earlier, channels[lead].options, energies.from_hardest(index))
         channel = _channel(scan, wanted, given, earlier, grid_given=grid is not None)
         if energies and channel.beam:
             ramps = energies.ramps(index)
             own_share = ramps[index].slope / (len(scans) - 1)  # with more scans, all of it makes them settle slowly
             scale = energies.from_maps(index) if shares_volume else 1.0
             beam = channel.beam._replace(own_share=own_share)
-            channel = replace(channel, ramps=ramps, beam=beam, start_scale=scale, leads=index == energies.hardest)
+            channel = replace(channel, ramps=ramps, beam=beam, start_scale=scale, leads=index == lead)
         own = channel.options.projector
-        for other, known in zip(scans, channels, strict=False):
-            if own is known.options.projector and not isinstance(own, str) and other.geometry != scan.geometry:
+        for other, known in channels.items():
+            if own is known.options.projector and not isinstance(own, str) and scans[other].geometry != scan.geometry:
                 raise InputError(
                     "one projector of your own is given for scans with other rays. Give a list of one each"
                 )
-        channels.append(channel)
-    return Plan(wanted, tuple(channels), energies, asked.passes is None)
+        channels[index] = channel
+    return Plan(wanted, tuple(channels[index] for index in range(len(scans))), energies, asked.passes is None)
 
 
-def _for_energies(
-    scans: Sequence[ScanData],
-    grid: Grid,
-    arguments: Sequence[Mapping[str, Any]],
-    recorded: Sequence[Mapping[str, Any]],
-    energies: Energies,
-) -> list[dict[str, Any]]:
-    """Each scan's arguments, with its energy, and with what it leaves open in the light material's proportions.
+def _in_proportion(
+    given: Mapping[str, Any], recorded: Mapping[str, Any], lead: Options, ratio: float
+) -> dict[str, float]:
+    """What a scan leaves open, as the hardest beam's times the `ratio` of the light material's attenuations.
 
     All volumes are then blurred alike. Steel would otherwise sway the softer beam's choices far more.
     """
-    each = [
-        {**given, "energy_kev": energy, "materials": energies.materials}
-        for given, energy in zip(arguments, energies.of_scans, strict=True)
-    ]
-    lead = energies.hardest
-    chosen = _channel(scans[lead], grid, each[lead], recorded[lead], grid_given=False).options
-    for index, own in enumerate(each):
-        asked = defaults.with_model_error(Options(**resumed(own, recorded[index])))
-        if chosen.model_error and asked.model_error == "auto":
-            own["model_error"] = chosen.model_error * energies.from_hardest(index)
-        if (
-            chosen.metal_above
-            and asked.model_error
-            and asked.metal_above in (None, "auto")
-            and isinstance(asked.projector, str)
-        ):
-            own["metal_above"] = chosen.metal_above * energies.from_hardest(index)
-    return each
+    asked, chosen = defaults.with_model_error(Options(**resumed(given, recorded))), {}
+    if lead.model_error and asked.model_error == "auto":
+        chosen["model_error"] = lead.model_error * ratio
+    possible = asked.model_error and isinstance(asked.projector, str)
+    if lead.metal_above and possible and asked.metal_above in (None, "auto"):
+        chosen["metal_above"] = lead.metal_above * ratio
+    return chosen
 
 
 def _channel(

@@ -51,9 +51,9 @@ class Run:
         self._part, self._start_scale, self._leads = part, channel.start_scale, channel.leads
         self.model = ExpectedCounts(problem, channel.beam, channel.ramps)
         self.corrections = list(_corrections(channel, rays))
-        if options.edge_above and isinstance(penalty := problem.prior, Pairwise):
-            problem.relief = Relief(self.backend, penalty, options.edge_above)
         self.optimizer = optimizer(problem, options)
+        if options.edge_above and isinstance(penalty := problem.prior, Pairwise):
+            problem.relief = Relief(self.backend, penalty, options.edge_above, self.optimizer.fresh)
         self.history: list[PassRecord] = []
         self.changes: list[float] = []  # of the passes that were steps of the iteration
         self.sizes: list[float] = []  # the volume's RMS after each of those
@@ -128,7 +128,7 @@ class Run:
         if self.options.model_error:
             self.model.write_as_light()
         if self.problem.relief and self._leads:
-            self.problem.relief.find_certainty(self.problem.blocks(), self.problem.least_count, optimizer.fresh)
+            self.problem.relief.find_certainty(self.problem.blocks(), self.problem.least_count)
         optimizer.prepare(image)
         if self.updates:
             self.model.write()
@@ -138,8 +138,9 @@ class Run:
             if run._leads and run.problem.relief:
                 run.prepare()
                 relief.certainty = run.problem.relief.certainty
-        shared = [(run.optimizer.x, run.problem.relief) for run in runs if run.problem.relief]
-        relief.linearize(self.optimizer.x, shared, self.optimizer.fresh)
+        if self.optimizer.steps_next:
+            shared = [(run.optimizer.x, run.problem.relief) for run in runs if run.problem.relief]
+            relief.linearize(self.optimizer.x, shared)
 
     def _correct(self, xs: Sequence[Array], done: int) -> None:
         if done < next_update(self.corrections, self.updates) or (not done and isinstance(self.options.initial, float)):
@@ -164,28 +165,20 @@ class Run:
             block.rays[...] *= (weights := self.backend.take(owned[block.views]))
             return block._replace(data=block.data._replace(blank=block.data.blank * weights))
 
-        return (
-            self.problem.objective_of(map(own, self.predict(xs, x)), None) + self._own_penalty(x) + self._own_relief(x)
-        )
+        slices = range(self.backend.grid.shape[0])[self._part.owned]
+        return self.problem.objective_of(map(own, self.predict(xs, x)), None) + self._own_penalty(x, slices)
 
-    def _own_penalty(self, x: Array) -> float:
-        """Of its slices and the next one, less that one's alone. On the host, which has the room."""
-        volume, slices, sums = self.backend.read_volume(x), range(self.backend.grid.shape[0])[self._part.owned], []
+    def _own_penalty(self, x: Array, slices: range) -> float:
+        """Of those slices and the next one, less that one's alone. On the host, which has the room."""
+        volume, sums, relieved = self.backend.read_volume(x), [], self.backend.xp.zeros(1)
         for first in (slices.start, slices.stop):
             sums.append(np.zeros(1))
             if count := len(values := volume[first : slices.stop + 1]):
                 host = CpuBackend(self.backend.grid.slices(0, count))
                 self.problem.prior.add_value(host, host.as_volume(values), sums[-1])
-        return float(sums[0][0] - sums[1][0]) / self.problem.ray_model.unit
-
-    def _own_relief(self, x: Array) -> float:
-        if (relief := self.problem.relief) is None:
-            return 0.0
-        backend, owned, sums = self.backend, self._part.owned, self.backend.xp.zeros(1)
-        backend.shaped(own := self.optimizer.fresh)[owned] = backend.shaped(relief.certainty)[owned]
-        relief.subtract_value(x, sums, own)
-        own.fill(0)
-        return float(sums[0]) / self.problem.ray_model.unit
+        if self.problem.relief:
+            self.problem.relief.subtract_value(x, relieved, slices)
+        return (float(sums[0][0] - sums[1][0]) + float(relieved[0])) / self.problem.ray_model.unit
 
     def is_below_start(self, xs: Sequence[Array]) -> bool:
         """Whether what this part minimizes, guard and all, has not risen above its initial value. Projects twice."""

@@ -12,7 +12,7 @@ from ..support.arrays import beside, module_of, on_host, views_at_once
 
 _ROWS_IN_A_CELL = 4  # which halves the noise, and costs no more than the margin that is kept anyway
 SURE = 6.0  # standard deviations; noise alone passes that once in a billion cells
-_POOLS = ((1, 4), (4, 4), (8, 8), (16, 16), (32, 32))  # of views and columns, in which a faint silhouette stands out
+_WIDEST_POOL = 32  # views and columns, in which a faint silhouette stands out; from 4 up, by doubling
 
 
 class Silhouettes(NamedTuple):
@@ -29,7 +29,7 @@ def find_silhouettes(data: Measurements, geometry: Geometry, photon: float) -> S
     # Views that are near in z and in angle show the same silhouettes, in whichever order the scanner took them.
     (count, rows, width), xp = geometry.shape, module_of(data.counts)
     order = np.lexsort((view_angles(geometry), np.round(view_heights(geometry) / (resolution(geometry)[0] * rows))))
-    step = -(-views_at_once(data.counts) // _POOLS[-1][0]) * _POOLS[-1][0]
+    step = -(-views_at_once(data.counts) // _WIDEST_POOL) * _WIDEST_POOL
     found = []
     with beside(data.counts):
         for views in np.split(order, range(step, count, step)):
@@ -56,7 +56,7 @@ def _ends(dark: Any) -> np.ndarray:
 def _stand_out(scores: Any) -> Any:
     dark, pooled, (views, columns) = scores > SURE, scores, (1, 1)
     pooled *= ~_widened(_widened(_widened(dark, 0), 1), 2)  # or a plain silhouette's fringe would darken whole pools
-    for more_views, more_columns in _POOLS:
+    for more_views, more_columns in ((1, 4), *((2**n, 2**n) for n in range(2, _WIDEST_POOL.bit_length()))):
         pooled = summed(summed(pooled, 0, more_views // views), 2, more_columns // columns)
         views, columns = more_views, more_columns
         if (faint := pooled > SURE * math.sqrt(views * columns)).any():

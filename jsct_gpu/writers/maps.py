@@ -18,7 +18,8 @@ from .picture import draw_planes, write_png
 from .result_hdf5 import write_account, write_hdf5, write_volume
 from .results import check_result_output, choose_format
 
-QUANTITIES = ("attenuation", "electron_density", "z_effective", "reliable")
+_MEASURES = ("attenuation", "electron_density", "z_effective")
+QUANTITIES = (*_MEASURES, "reliable")
 _CLASSES = {"organic": (1.0, 0.55, 0.0), "light inorganic": (0.1, 0.7, 0.2), "metal": (0.1, 0.3, 0.95)}
 _UNKNOWN = (0.15, 0.15, 0.15)
 _CLASS_Z = (9.5, 10.5, 17.0, 19.0)  # where one colour fades into the next
@@ -28,7 +29,7 @@ _ENERGY_KEV = 70.0
 def save_maps(
     maps: MapsData, path: PathLike, *, overwrite: bool = False, quantity: str | None = None, **options: Any
 ) -> None:
-    """TIFF and NIfTI hold the first three QUANTITIES as channels, or one `quantity`. DICOS holds the attenuation."""
+    """TIFF and NIfTI hold the _MEASURES as channels, or one `quantity`. DICOS holds the attenuation."""
     checks.instance("maps", maps, MapsData)
     check_maps_output(path, overwrite=overwrite, quantity=quantity, **options)
     (chosen, checked), ending = choose_format(Path(path), options), extension(Path(path))
@@ -38,7 +39,7 @@ def save_maps(
         elif ending == ".png":
             _draw(temporary, maps)
         else:
-            names = QUANTITIES[:1] if ending == ".dcs" else (quantity,) if quantity else QUANTITIES[:3]
+            names = QUANTITIES[:1] if ending == ".dcs" else (quantity,) if quantity else _MEASURES
             volumes = [_quantity(maps, name) for name in names]
             result = ResultData(volumes[0], maps.grid, settings={"energy_kev": _energy(maps)})
             checked |= {} if ending == ".dcs" else {"names": names}
@@ -81,7 +82,7 @@ def _quantity(maps: MapsData, name: str) -> np.ndarray:
 
 def _write_whole(path: Path, maps: MapsData) -> None:
     with create(path, "maps") as file:
-        for name in ("light", "heavy", *QUANTITIES[:3]):  # the last three are only for other programs
+        for name in ("light", "heavy", *_MEASURES):  # the last three are only for other programs
             write_volume(file, name, _quantity(maps, name), maps.grid, "1/mm" if name == "attenuation" else "1")
         write_volume(file, "reliable", on_host(maps.reliable).astype(np.uint8), maps.grid, "1")
         for name, matter in zip(("light", "heavy"), maps.materials, strict=True):

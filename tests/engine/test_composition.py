@@ -65,7 +65,8 @@ def test_a_steel_rod_is_dense_metal(device, algorithm):
 def test_a_sheet_of_two_voxels_shows_its_own_z(matter, z, algorithm):
     sheet = Box((0, 34, 0), (99, 4, 70), 1)
     maps = jsct.decompose(scans_of({("H2O", 1.01): [BOTTLE], matter: [sheet]}), GRID, algorithm=algorithm, device="cpu")
-    assert np.median(maps.z_effective[within(sheet)]) == pytest.approx(z, abs=0.6)
+    found = np.median(maps.z_effective[within(sheet)])
+    assert max(z - 0.9, 5.55) < found < z + 0.3  # pixels hide more of it from the softer beam; 5.44 is the bound
 
 
 def layers():

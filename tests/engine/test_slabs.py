@@ -59,7 +59,10 @@ def test_a_checkpoint_that_no_longer_fits_is_named_and_kept(monkeypatch, tmp_pat
     assert (tmp_path / "run").read_bytes() == saved
 
 
-@pytest.mark.parametrize("options", [STATED, {"penalty": jsct.Penalty(3e7, 9e-4), "algorithm": "vr-js", "passes": 16}])
+@pytest.mark.parametrize(
+    "options",
+    [STATED, STATED | {"edge_above": 0}, {"penalty": jsct.Penalty(3e7, 9e-4), "algorithm": "vr-js", "passes": 16}],
+)
 def test_the_slabs_history_is_that_of_the_whole(device, options):
     scan, options = scanned(bag(0, 140), scanner(14)), options | {"track_objective": True, "projector": "native"}
     one, three = (

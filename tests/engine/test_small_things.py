@@ -1,10 +1,12 @@
 """Faint and small things: the relief of the penalty, the air that is not air, and the choice of the smoothing."""
 
+import itertools
+
 import numpy as np
 import pytest
 
 import jsct_gpu as jsct
-from jsct_gpu.devices.backend import Pairwise
+from jsct_gpu.devices.backend import Pairwise, ReliefVolumes
 from jsct_gpu.devices.discovery import open_backend
 from jsct_gpu.model.penalty import neighborhood
 from jsct_gpu.simulate import Box, Cylinder, line_integrals, pack_bag, preset_grid, rasterize, simulate_bag
@@ -75,24 +77,33 @@ def test_the_kernels_on_edges_agree_with_float64(device, neighbors):
         mine, others = (part[at] / (x[at] + 1e-30) for at in (here, there))
         swapped[here] += low * (low / high) ** 2 / 7 * (others - mine)
 
-    def share(roughness):
-        return 1 / (1 + (roughness * certainty / 4) ** 2) - 1 / (1 + (roughness * certainty) ** 2)
+    padded, surround = np.pad(x.reshape(grid.shape), 3), gradient.reshape(grid.shape).copy()
+    for axis, shift in itertools.product(range(3), (-3, 3)):
+        surround += 0.5 * np.roll(padded, shift, axis)[3:-3, 3:-3, 3:-3]
 
-    backend, (nodes, weights) = open_backend(device, grid), np.polynomial.legendre.leggauss(100)
+    def relief(own, around):
+        levels = [np.hypot(height, certainty * around) for height in (4, 1)]
+        return own * np.subtract(*(level / np.hypot(level, certainty * own) for level in levels))
+
+    backend, (rough, around), tiny = open_backend(device, grid), 20 * np.float64([x, part]), 1e-6
     with backend.active():
         own = [backend.as_volume(backend.take(values.reshape(grid.shape))) for values in (x, part, certainty)]
         out, sums = backend.new_volume(), backend.xp.zeros(1)
+        volumes = ReliefVolumes(own[0] * 20, own[1] * 20, own[2])
+        backend.add_relief(volumes, 4.0, 2.0, sums)
+        assert float(sums[0]) == pytest.approx(2 * relief(rough, around).sum(), rel=1e-5)
+        backend.differentiate_relief(volumes, 4.0)
+        for found, (one, other) in zip(volumes, tiny * np.eye(2), strict=False):
+            slope = (relief(rough + one, around + other) - relief(rough - one, around - other)) / (2 * tiny)
+            np.testing.assert_allclose(backend.read_volume(found).ravel(), slope, atol=1e-5)
         for call, expected in (
             (lambda: backend.add_voxel_penalties(own[0], out, penalty), penalties),
             (lambda: backend.weighted_gradient(own[0], own[2], out, penalty), gradient),
+            (lambda: backend.add_surround(own[0], out, 3, 0.5), surround.ravel()),
             (lambda: backend.exchange(own[0], own[1], out), swapped),
         ):
             call()
             np.testing.assert_allclose(backend.read_volume(out).ravel(), expected, rtol=1e-5, atol=5e-5)
-        backend.add_relief(own[0], own[2], penalty, (4.0, 2.0), sums)
-        assert float(sums[0]) == pytest.approx(
-            weights @ share((nodes[:, None] + 1) / 2 * penalties) @ penalties, rel=1e-5
-        )
     assert swapped.sum() == pytest.approx(part.sum(dtype=float))
 
 
@@ -106,6 +117,16 @@ def test_the_run_ends_where_the_reported_objective_is_level():
         return np.subtract(*(jsct.objective(scan, GRID, ours + sign * way, edge_above=edge) for sign in (1, -1)))
 
     assert abs(slope(None)) < 0.01 * abs(slope(0))
+
+
+def test_aliasing_does_not_pass_for_edges():
+    """One ray a pixel is the worst case. The end walls, which such rays hit or miss whole, are left out."""
+    bag = simulate_bag("tiny", seed=3)
+    ours, plain = (
+        jsct.reconstruct(bag.scan, bag.grid, algorithm="vr-js", edge_above=edge, device="cpu").volume[3:-3]
+        for edge in (None, 0)
+    )
+    assert distance(ours, bag.truth[3:-3]) < 1.02 * distance(plain, bag.truth[3:-3])
 
 
 def test_edges_need_a_model_error():

@@ -22,9 +22,10 @@ def moved(geometry, z):
 def test_slabs_join_to_the_whole_volume(kind, direction, most):
     scan = scanned(bag(), scanner(direction=direction, kind=kind))
     ends = np.cumsum(np.random.default_rng(0).integers(1, most, 720))
-    slabs = list(jsct.stream(pieces(scan, ends[ends < 720]), GRID, device="cpu", **STATED))
+    options = STATED | {"passes": 40, "device": "cpu"}  # the ellipsoid's tip, of two voxels, sharpens slowly
+    slabs = list(jsct.stream(pieces(scan, ends[ends < 720]), GRID, **options))
     assert np.all(np.diff([slab.grid.center[0] for slab in slabs]) * direction > 0)
-    assert_no_seam(assembled(slabs), jsct.reconstruct(scan, GRID, device="cpu", **STATED).volume)
+    assert_no_seam(assembled(slabs), jsct.reconstruct(scan, GRID, **options).volume)
 
 
 @pytest.mark.parametrize("views", [5, 40])
@@ -60,7 +61,7 @@ def test_a_belt_may_pause_and_change_speed():
     slabs = list(jsct.stream(pieces(scan, range(50, 1680, 50)), GRID, algorithm="vr-js", device="cpu"))
     steady = jsct.stream(pieces(scanned(bag(), scanner()), range(50, 720, 50)), GRID, algorithm="vr-js", device="cpu")
     paused, even = (distance(assembled(each), rasterize(bag(), GRID)) for each in (slabs, steady))
-    assert paused < 1.15 * even < 0.21 and not any(slab.settings["lost"] for slab in slabs)
+    assert paused < 1.15 * even < 0.18 and not any(slab.settings["lost"] for slab in slabs)
 
 
 def test_lost_views_are_reported_and_cost_only_the_slices_that_they_saw():
@@ -90,13 +91,14 @@ def test_the_settings_of_empty_belt_skip_it_again():
             jsct.stream(parts, GRID, **settings, checkpoint="run")
 
 
-def test_sources_that_lie_apart_along_the_belt_give_the_maps_of_the_whole():
+@pytest.mark.parametrize(("edge_above", "limit"), [(0, 0.015), (None, 0.02)])
+def test_sources_that_lie_apart_along_the_belt_give_the_maps_of_the_whole(edge_above, limit):
     high = two_tubes(bag(0, 100), scanner(14))[0]
     low = two_tubes(bag(0, 100), moved(scanner(14), scanner(14).vectors[:, 2] - 30))[1]
-    options, ends = STATED | {"device": "cpu"}, range(40, 560, 40)
+    options, ends = STATED | {"device": "cpu", "edge_above": edge_above}, range(40, 560, 40)
     slabs = jsct.stream(zip(pieces(high, ends), pieces(low, ends), strict=True), GRID, **options)
     density = np.nan_to_num(assembled([jsct.Result(maps.electron_density, maps.grid) for maps in slabs]))
-    assert distance(density, jsct.decompose([high, low], GRID, **options).electron_density) < 0.02
+    assert distance(density, jsct.decompose([high, low], GRID, **options).electron_density) < limit
 
 
 def test_what_one_energy_has_not_seen_is_reported():
@@ -120,11 +122,10 @@ def test_a_stream_finds_the_gains():
     assert distance(mended, clean) < 0.12 * distance(ringed, clean)
 
 
-def test_a_stream_carries_a_spectrum():
-    tiny, options = (
-        simulate_bag("tiny", spectrum=80, metal=0, view_fraction=0.5, aperture=2),
-        {"algorithm": "vr-js", "device": "cpu"},
-    )
+@pytest.mark.parametrize(("aperture", "edge_above"), [(1, 0), (2, None)])
+def test_a_stream_carries_a_spectrum(aperture, edge_above):
+    tiny = simulate_bag("tiny", spectrum=80, metal=0, view_fraction=0.5, aperture=aperture)
+    options = {"algorithm": "vr-js", "device": "cpu", "edge_above": edge_above}
     volume = assembled(jsct.stream(pieces(tiny.scan, [100, 200]), tiny.grid, **options), tiny.grid)
     whole = jsct.reconstruct(tiny.scan, tiny.grid, **options).volume
     assert distance(volume, whole) < 0.015

@@ -8,7 +8,7 @@ import numpy as np
 
 from ...model.grid import Grid
 from ...support.checks import free_host_bytes, host_array, on_cuda
-from ..backend import Array, Backend, MomentumVolumes, Pairwise, Solver
+from ..backend import Array, Backend, MomentumVolumes, Pairwise, ReliefVolumes, Solver
 from . import edges, voxels
 from .rays import CpuRayWork
 from .runtime import aligned_empty, kernel, run_ranges
@@ -118,11 +118,19 @@ class CpuBackend(CpuRayWork):
     def add_voxel_penalties(self, x: Array, out: Array, penalty: Pairwise) -> None:
         self._over_voxels(partial(edges.add_voxel_penalties, x, out, penalty.delta), penalty)
 
-    def add_relief(
-        self, x: Array, certainty: Array, penalty: Pairwise, terms: tuple[float, float], sums: Array
-    ) -> None:
-        task = partial(edges.relief_sum, x, certainty, (penalty.delta, terms[0]))
-        sums[0] += terms[1] * sum(self._over_voxels(task, penalty, _SUM_STEP))
+    def add_surround(self, values: Array, out: Array, reach: int, scale: float) -> None:
+        (nz, ny, _), size = self.grid.shape, self.grid.size
+        rows = (volume[:size].reshape(ny, -1) for volume in (values, out))
+        run_ranges(partial(edges.add_surround, *rows, (reach, scale, nz)), ny, work=6 * size)
+
+    def add_relief(self, volumes: ReliefVolumes, top: float, scale: float, sums: Array) -> None:
+        def task(start: int, stop: int) -> float:
+            return edges.relief_sum(tuple(volumes), top, np.empty(WIDE, np.float32), start, stop)
+
+        sums[0] += scale * sum(run_ranges(task, self._groups, work=4 * self.volume_size, step=_SUM_STEP))
+
+    def differentiate_relief(self, volumes: ReliefVolumes, top: float) -> None:
+        run_ranges(partial(edges.differentiate_relief, tuple(volumes), top), self._groups, work=4 * self.volume_size)
 
     def weighted_gradient(self, x: Array, weights: Array, out: Array, penalty: Pairwise) -> None:
         task = partial(edges.weighted_gradient, (x, weights, out), penalty.delta)

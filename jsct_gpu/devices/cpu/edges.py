@@ -1,12 +1,11 @@
 """The CPU's kernels that look at edges. kernels/edges.cu has a GPU's, and `Backend` says what each does."""
 
-import math
 from typing import Any
 
 import numpy as np
 
 from .runtime import inlined, kernel
-from .simd import WIDE, absolute, load_wide, log_ratio, maximum, minimum, splat_wide, store, where
+from .simd import WIDE, absolute, load_wide, log_ratio, maximum, minimum, splat_wide, sqrt, store, where
 from .solvers import PAIR
 from .voxels import Stencil, advance, gather, locate
 
@@ -32,17 +31,65 @@ def add_voxel_penalties(x: Any, out: Any, delta: float, stencil: Stencil, near: 
 
 
 @kernel
-def relief_sum(x: Any, certainty: Any, terms: tuple, stencil: Stencil, near: Any, start: int, stop: int) -> float:
-    (delta, top), place, total = terms, locate(stencil, start * WIDE), 0.0
-    for i in range(start * WIDE, stop * WIDE if len(near) else 0, WIDE):
-        gather(x, i, place, stencil, near)
-        store(near, 0, _voxel_penalties(near, delta) * load_wide(certainty, i))
+def add_surround(values: Any, out: Any, terms: tuple, start: int, stop: int) -> None:
+    """Here the volumes are (y, x and z), and the range is one of y."""
+    (reach, scale, nz), (ny, size) = terms, values.shape
+    for y in range(start, stop):
+        row, sums = values[y], out[y]
+        for other in (y - reach, y + reach):
+            if 0 <= other < ny:
+                _add_scaled(values[other], sums, scale)
+        _add_both_ways(row, sums, reach * nz, scale)
+        for first in range(0, size if nz > reach else 0, nz):
+            _add_both_ways(row[first : first + nz], sums[first : first + nz], reach, scale)
+
+
+@inlined
+def _add_both_ways(values: Any, out: Any, shift: int, scale: float) -> None:
+    _add_scaled(values[shift:], out, scale)
+    _add_scaled(values, out[shift:], scale)
+
+
+@inlined
+def _add_scaled(values: Any, out: Any, scale: float) -> None:
+    for i in range(min(len(values), len(out))):
+        out[i] += np.float32(scale) * values[i]
+
+
+@inlined
+def _saturation(own: Any, around: Any, height: float) -> tuple[Any, Any]:
+    """s / hypot(s, own) for s = hypot(height, around), and the derivative of `own` times that by `around`."""
+    level = sqrt(around * around + height * height)
+    inverse = 1.0 / sqrt(level * level + own * own)
+    sine = own * inverse
+    return level * inverse, sine * sine * sine * around / level
+
+
+@inlined
+def _saturations(volumes: tuple, top: float, i: int) -> tuple[Any, Any, Any]:
+    roughness, surround, certainty = volumes
+    own, around = load_wide(roughness, i) * load_wide(certainty, i), load_wide(surround, i) * load_wide(certainty, i)
+    (upper, upper_slope), (lower, lower_slope) = _saturation(own, around, top), _saturation(own, around, 1.0)
+    return upper, lower, upper_slope - lower_slope
+
+
+@kernel
+def relief_sum(volumes: tuple, top: float, lanes: Any, start: int, stop: int) -> float:
+    total = 0.0
+    for i in range(start * WIDE, stop * WIDE, WIDE):
+        upper, lower, _ = _saturations(volumes, top, i)
+        store(lanes, 0, load_wide(volumes[0], i) * (upper - lower))
         for lane in range(WIDE):
-            height = np.float64(near[lane])
-            if height > 0:
-                total += (top * math.atan(height / top) - math.atan(height)) / certainty[i + lane]
-        place = advance(stencil, place)
+            total += lanes[lane]
     return total
+
+
+@kernel
+def differentiate_relief(volumes: tuple, top: float, start: int, stop: int) -> None:
+    for i in range(start * WIDE, stop * WIDE, WIDE):
+        upper, lower, slope = _saturations(volumes, top, i)
+        store(volumes[0], i, upper * upper * upper - lower * lower * lower)
+        store(volumes[1], i, slope)
 
 
 @kernel

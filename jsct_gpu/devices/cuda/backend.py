@@ -15,7 +15,7 @@ import numpy as np
 from ...model.grid import Grid
 from ...support import checks
 from ...support.errors import DeviceError, MemoryLimitError
-from ..backend import Array, Backend, MomentumVolumes, Pairwise, Solver
+from ..backend import Array, Backend, MomentumVolumes, Pairwise, ReliefVolumes, Solver
 from .kernels import THREADS, address, kernel
 from .rays import CudaRayWork
 from .slabs import read_slab, write_slab
@@ -23,6 +23,7 @@ from .voxels import QUAD, block_count, momentum_terms, stack_pitch, stencil
 
 _MOST_SUM_BLOCKS = 1024
 _SLAB_BYTES = 1 << 25  # of a volume on its way to or from the host
+_FACES = Pairwise(1.0, 1.0, 6)  # for kernels that need a stencil, but no penalty
 _SOLVERS = {
     Solver.CLOSED_FORM: ("jensen", "closed_form_step"),
     Solver.FIXED_TRUST_REGION: ("jensen", "fixed_region_step"),
@@ -164,18 +165,22 @@ class CudaBackend(CudaRayWork):
     def add_voxel_penalties(self, x: Array, out: Array, penalty: Pairwise) -> None:
         self._over_voxels("edges", "add_voxel_penalties", penalty, _arguments((x, out), penalty.delta))
 
-    def add_relief(
-        self, x: Array, certainty: Array, penalty: Pairwise, terms: tuple[float, float], sums: Array
-    ) -> None:
-        shape = stencil(self.grid, penalty.neighbors, penalty.strength)
-        arguments = x, certainty, np.float32(penalty.delta), *map(np.float64, terms), np.uint32(block_count(self.grid))
-        self._reduce(kernel("edges", "relief_sum", NEIGHBORS=penalty.neighbors), (*arguments, shape), sums)
+    def add_surround(self, values: Array, out: Array, reach: int, scale: float) -> None:
+        self._over_voxels("edges", "add_surround", _FACES, (*_arguments((values, out), scale), np.int32(reach)))
+
+    def add_relief(self, volumes: ReliefVolumes, top: float, scale: float, sums: Array) -> None:
+        self._clear_padding(*volumes)
+        arguments = *volumes, np.float32(top), np.float64(scale), np.int64(self.volume_size)
+        self._reduce(kernel("edges", "relief_sum", NEIGHBORS=_FACES.neighbors), arguments, sums)
+
+    def differentiate_relief(self, volumes: ReliefVolumes, top: float) -> None:
+        self._over_voxels("edges", "differentiate_relief", _FACES, _arguments(volumes, top))
 
     def weighted_gradient(self, x: Array, weights: Array, out: Array, penalty: Pairwise) -> None:
         self._over_voxels("edges", "weighted_gradient", penalty, _arguments((x, weights, out), penalty.delta))
 
     def exchange(self, whole: Array, part: Array, out: Array) -> None:
-        self._over_voxels("edges", "exchange", Pairwise(1.0, 1.0, 6), _arguments((whole, part, out)))
+        self._over_voxels("edges", "exchange", _FACES, _arguments((whole, part, out)))
 
     def squares(self, x: Array, other: Array) -> tuple[float, float]:
         results = self._scratch[:2]

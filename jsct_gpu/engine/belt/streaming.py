@@ -149,7 +149,8 @@ class Belt:
         if len(scans := [scan for scan in held if scan is not None]) < len(held):
             seen = any(self._shows_something(Rays(scan, None), None) for scan in scans)
             return self._empty(kept, unmatched=seen), stop
-        plan = self._plan or make_plan(scans, kept, list(map(without_search, self._each)), self._recorded)
+        at_once = list(map(without_search, self._each))
+        plan = self._plan or make_plan(scans, kept, at_once, self._recorded)
         channels = zip(scans, plan.channels, strict=True)
         shown = (self._shows_something(Rays(scan, own.gains), own.ray_model.photon) for scan, own in channels)
         if self._asked.skip_air is not False and not any(shown):
@@ -161,7 +162,7 @@ class Belt:
         air = next((n for n, at in enumerate(slices[:: self.direction]) if at in cutter.solved), len(slices))
         if air or len(cut.chosen) < len(scans):
             return self._empty(self._between(first, first + (air or len(slices)))), first + (air or len(slices))
-        if self._plan is None:
+        if self._plan is None and list(map(len, at_once)) != list(map(len, self._each)):  # worth it only for an object
             plan = make_plan(scans, kept, with_smoothing(scans, kept, self._each, self._recorded), self._recorded)
         slab, self._plan = Slab(plan, cutter.part(cut), self.watcher, announce=self._plan is None), plan
         return slab, stop
