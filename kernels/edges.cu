@@ -45,7 +45,7 @@ extern "C" __global__ void relief_sum(double* partials, const float* __restrict_
     double sum = 0;
     for (long long i = blockIdx.x * blockDim.x + threadIdx.x; i < size; i += gridDim.x * blockDim.x) {
         const float own = roughness[i] * certainty[i], around = surround[i] * certainty[i];
-        sum += roughness[i] * (saturation(own, around, top).x - saturation(own, around, 1).x);
+        sum += roughness[i] * (saturation(own, around, 1 + top * certainty[i]).x - saturation(own, around, 1).x);
     }
     leave_partial(sum * scale, partials);
 }
@@ -56,7 +56,7 @@ extern "C" __global__ void differentiate_relief(float* __restrict__ roughness, f
     if (!voxel.inside) return;
     const long long i = voxel.index;
     const float own = roughness[i] * certainty[i], around = surround[i] * certainty[i];
-    const float2 upper = saturation(own, around, top), lower = saturation(own, around, 1);
+    const float2 upper = saturation(own, around, 1 + top * certainty[i]), lower = saturation(own, around, 1);
     roughness[i] = upper.x * upper.x * upper.x - lower.x * lower.x * lower.x;
     surround[i] = upper.y - lower.y;
 }

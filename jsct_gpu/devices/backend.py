@@ -235,9 +235,9 @@ class Backend(ABC):
 
     @abstractmethod
     def add_relief(self, volumes: "ReliefVolumes", top: float, scale: float, sums: Array) -> None:
-        """sums[0] += scale * sum(g (f(top) - f(1))), in float64, for the roughness g, surround m and certainty c.
+        """sums[0] += scale * sum(g (f(1 + top c) - f(1))), in float64.
 
-        f(height) is s / hypot(s, c g), with s = hypot(height, c m).
+        g is the roughness, m the surround and c the certainty. f(height) is s / hypot(s, c g), with s = hypot(height, c m).
         """
 
     @abstractmethod

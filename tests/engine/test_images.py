@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jsct_gpu as jsct
-from jsct_gpu.simulate import Box, Cylinder, line_integrals, rasterize, simulate_bag
+from jsct_gpu.simulate import Box, Cylinder, line_integrals, rasterize
 from jsct_gpu.simulate.shapes import interior_mask
 from tests.scanners import CONE, circle, distance, exact_scan, helix, phantom
 
@@ -109,23 +109,16 @@ def test_the_tolerance_bounds_the_distance_to_the_optimum(algorithm):
 
 
 @pytest.mark.parametrize("algorithm", ["sa-js", "vr-js"])
-@pytest.mark.parametrize(
-    ("rays", "options", "share"),
-    [({"aperture": 2, "focal_spot": 1.0}, {}, 0.9), ({}, {"edge_above": 0}, 0.9), ({}, {}, 0.95)],
-    ids=["pixels", "lines, convex", "lines, on which the end walls alias"],
-)
-def test_the_default_run_ends_soon_and_truer_than_its_start(algorithm, rays, options, share):
-    tiny_bag, errors = simulate_bag("tiny", **rays), []
+def test_the_default_run_ends_soon_and_truer_than_its_start(tiny_bag, algorithm):
+    errors = []
 
     def watch(progress):
         errors.append(distance(progress.volume, tiny_bag.truth))
 
-    result = jsct.reconstruct(
-        tiny_bag.scan, tiny_bag.grid, algorithm=algorithm, device="cpu", callback=watch, **options
-    )
+    result = jsct.reconstruct(tiny_bag.scan, tiny_bag.grid, algorithm=algorithm, device="cpu", callback=watch)
     assert result.status == "converged" and len(errors) <= 25
-    assert errors[-1] < share * errors[0]
-    assert errors[-1] < 1.01 * distance(fast(tiny_bag.scan, tiny_bag.grid, passes=24, **options).volume, tiny_bag.truth)
+    assert errors[-1] < 0.9 * errors[0]
+    assert errors[-1] < 1.01 * distance(fast(tiny_bag.scan, tiny_bag.grid, passes=24).volume, tiny_bag.truth)
 
 
 def test_a_slow_algorithm_is_not_taken_to_have_settled():

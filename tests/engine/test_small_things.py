@@ -82,7 +82,7 @@ def test_the_kernels_on_edges_agree_with_float64(device, neighbors):
         surround += 0.5 * np.roll(padded, shift, axis)[3:-3, 3:-3, 3:-3]
 
     def relief(own, around):
-        levels = [np.hypot(height, certainty * around) for height in (4, 1)]
+        levels = [np.hypot(height, certainty * around) for height in (1 + 4 * certainty, 1)]
         return own * np.subtract(*(level / np.hypot(level, certainty * own) for level in levels))
 
     backend, (rough, around), tiny = open_backend(device, grid), 20 * np.float64([x, part]), 1e-6
@@ -120,13 +120,13 @@ def test_the_run_ends_where_the_reported_objective_is_level():
 
 
 def test_aliasing_does_not_pass_for_edges():
-    """One ray a pixel is the worst case. The end walls, which such rays hit or miss whole, are left out."""
+    """One ray a pixel is the worst case. Such rays hit or miss an end wall whole."""
     bag = simulate_bag("tiny", seed=3)
     ours, plain = (
-        jsct.reconstruct(bag.scan, bag.grid, algorithm="vr-js", edge_above=edge, device="cpu").volume[3:-3]
+        jsct.reconstruct(bag.scan, bag.grid, algorithm="vr-js", edge_above=edge, device="cpu").volume
         for edge in (None, 0)
     )
-    assert distance(ours, bag.truth[3:-3]) < 1.02 * distance(plain, bag.truth[3:-3])
+    assert distance(ours, bag.truth) < 1.02 * distance(plain, bag.truth)
 
 
 def test_edges_need_a_model_error():

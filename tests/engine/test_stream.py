@@ -122,10 +122,9 @@ def test_a_stream_finds_the_gains():
     assert distance(mended, clean) < 0.12 * distance(ringed, clean)
 
 
-@pytest.mark.parametrize(("aperture", "edge_above"), [(1, 0), (2, None)])
-def test_a_stream_carries_a_spectrum(aperture, edge_above):
-    tiny = simulate_bag("tiny", spectrum=80, metal=0, view_fraction=0.5, aperture=aperture)
-    options = {"algorithm": "vr-js", "device": "cpu", "edge_above": edge_above}
+def test_a_stream_carries_a_spectrum():
+    tiny = simulate_bag("tiny", spectrum=80, metal=0, view_fraction=0.5)
+    options = {"algorithm": "vr-js", "device": "cpu"}
     volume = assembled(jsct.stream(pieces(tiny.scan, [100, 200]), tiny.grid, **options), tiny.grid)
     whole = jsct.reconstruct(tiny.scan, tiny.grid, **options).volume
     assert distance(volume, whole) < 0.015

@@ -15,7 +15,8 @@ from ...model.penalty import neighborhood
 if TYPE_CHECKING:
     from ..problem import Block
 
-_HIGHEST = 20.0  # heights. A larger step loses little of itself to the penalty, and rings without it
+# In heights, whatever the certainty. A larger step loses little of itself to the penalty, and rings without it.
+_HIGHEST = 32.0
 _REACH = 3  # voxels to the surround, which is rough for grain: clear of a pore of two voxels and its rim
 
 

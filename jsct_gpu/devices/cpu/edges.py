@@ -57,7 +57,7 @@ def _add_scaled(values: Any, out: Any, scale: float) -> None:
 
 
 @inlined
-def _saturation(own: Any, around: Any, height: float) -> tuple[Any, Any]:
+def _saturation(own: Any, around: Any, height: Any) -> tuple[Any, Any]:
     """s / hypot(s, own) for s = hypot(height, around), and the derivative of `own` times that by `around`."""
     level = sqrt(around * around + height * height)
     inverse = 1.0 / sqrt(level * level + own * own)
@@ -67,9 +67,10 @@ def _saturation(own: Any, around: Any, height: float) -> tuple[Any, Any]:
 
 @inlined
 def _saturations(volumes: tuple, top: float, i: int) -> tuple[Any, Any, Any]:
-    roughness, surround, certainty = volumes
-    own, around = load_wide(roughness, i) * load_wide(certainty, i), load_wide(surround, i) * load_wide(certainty, i)
-    (upper, upper_slope), (lower, lower_slope) = _saturation(own, around, top), _saturation(own, around, 1.0)
+    certainty = load_wide(volumes[2], i)
+    own, around = load_wide(volumes[0], i) * certainty, load_wide(volumes[1], i) * certainty
+    upper, upper_slope = _saturation(own, around, 1.0 + top * certainty)
+    lower, lower_slope = _saturation(own, around, 1.0)
     return upper, lower, upper_slope - lower_slope
 
 
