@@ -17,6 +17,7 @@ STATED = {
     "algorithm": "vr-js",
     "passes": 16,
 }
+CONVEX = STATED | {"edge_above": 0}  # with the relief, the ellipsoid's tips are still sharpening after those passes
 
 
 def bag(z=0.0, length=250):

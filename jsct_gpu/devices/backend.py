@@ -237,7 +237,7 @@ class Backend(ABC):
     def add_relief(self, volumes: "ReliefVolumes", top: float, scale: float, sums: Array) -> None:
         """sums[0] += scale * sum(g (f(1 + top c) - f(1))), in float64.
 
-        g is the roughness, m the surround and c the certainty. f(height) is s / hypot(s, c g), with s = hypot(height, c m).
+        g is the roughness, m the surround and c the certainty. f(h) is s / hypot(s, c g), with s = hypot(h, c m).
         """
 
     @abstractmethod

@@ -1,1 +1,1 @@
-"""From a recording to a Scan: the scanner's geometry, calibration and the axis."""
+"""From a recording to a Scan: the scanner's geometry, flats and the axis."""

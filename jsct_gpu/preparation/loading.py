@@ -22,7 +22,7 @@ from ..readers.sources import Sources, files_behind
 from ..readers.vendors import Vendor, find_vendor, is_vendors
 from ..support import checks
 from ..support.errors import InputError, MemoryLimitError
-from . import beam, calibration, selection
+from . import beam, counting, selection
 from .alignment import Placing, aligned
 from .scan import Scan, scan_without_copies
 from .scanner import build_geometry, check_detector, described_shape, match
@@ -105,10 +105,10 @@ def read_scan(path: PathLike, tell: Tell = lambda topic, text: None, **given: An
             recording, scanner = opened.recording, opened.scanner
             reading = replace(reading, line_integrals=reading.line_integrals or recording.line_integrals)
             part = Selection.of(recording.projections.shape, options.views, options.rows, options.bin)
-            calibration.require_room(recording, part)
+            counting.require_room(recording, part)
             placing, spectrum = opened.placing(part), beam.choose_spectrum(scanner, recording.spectrum)
             spectrum = beam.as_read(spectrum, recording.projections.shape[2], part, placing.flips[1])
-            rays = calibration.calibrate(recording, part, reading, placing.turning_column)
+            rays = counting.count_rays(recording, part, reading, placing.turning_column)
         rays.spectrum = spectrum
         _turn_upright(rays, placing.flips)
         _screen(rays, placing.geometry(), reading, options, recording.projections.name)
@@ -205,7 +205,7 @@ def input_files(path: PathLike, options: dict[str, Any]) -> list[Path]:
     return files_behind(named)
 
 
-def _reading(options: _Options) -> calibration.Reading:
+def _reading(options: _Options) -> counting.Reading:
     line_integrals = checks.flag("line_integrals", options.line_integrals)
     if line_integrals and (options.flats is not None or options.darks is not None):
         raise InputError("line integrals need no flats or darks. Leave those out, or --line-integrals")
@@ -213,7 +213,7 @@ def _reading(options: _Options) -> calibration.Reading:
     if scale == 0 or (scale != 1 and not line_integrals):
         raise InputError(f"scale is {scale:g}; expected a factor other than 0, and --line-integrals for it to apply to")
     find = options.find_bad_rays is None or checks.flag("find_bad_rays", options.find_bad_rays)
-    return calibration.Reading(_number_or("blank", options.blank, "air", checks.positive), line_integrals, scale, find)
+    return counting.Reading(_number_or("blank", options.blank, "air", checks.positive), line_integrals, scale, find)
 
 
 def _number_or(name: str, value: Any, word: str, check: Callable[[str, Any], float]) -> Any:
@@ -309,7 +309,7 @@ def _turn_upright(rays: Rays, flips: list[bool]) -> None:
     rays.background = None if rays.background is None else np.ascontiguousarray(np.flip(rays.background, flipped))
 
 
-def _screen(rays: Rays, geometry: Geometry, reading: calibration.Reading, options: _Options, name: str) -> None:
+def _screen(rays: Rays, geometry: Geometry, reading: counting.Reading, options: _Options, name: str) -> None:
     as_saved = rays.form == "saved" and options.find_bad_rays is None
     screen(
         rays,

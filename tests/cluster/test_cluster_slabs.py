@@ -6,7 +6,7 @@ import pytest
 
 import jsct_gpu as jsct
 from jsct_gpu.cluster import on_cluster
-from tests.belts import GRID, STATED, assert_no_seam, bag, scanned, scanner
+from tests.belts import CONVEX, GRID, assert_no_seam, bag, scanned, scanner
 
 distributed = pytest.importorskip("distributed")
 
@@ -34,7 +34,7 @@ def test_a_worker_that_dies_costs_only_its_slab(tmp_path, caplog):
         distributed.Client(cluster, set_as_default=False) as client,
     ):
         client.run(sabotage)
-        result = on_cluster(scan, GRID, scheduler=client, device="cpu", **STATED)
+        result = on_cluster(scan, GRID, scheduler=client, device="cpu", **CONVEX)
     assert "a worker died" in caplog.text and result.settings["slabs"] == 2
     assert len((tmp_path / "calls").read_text()) <= 3
-    assert_no_seam(result.volume, jsct.reconstruct(scan, GRID, device="cpu", **STATED).volume)
+    assert_no_seam(result.volume, jsct.reconstruct(scan, GRID, device="cpu", **CONVEX).volume)

@@ -8,7 +8,7 @@ import pytest
 
 import jsct_gpu as jsct
 from jsct_gpu.simulate import Box, Ellipsoid
-from tests.belts import GRID, STATED, assert_no_seam, bag, scanned, scanner, two_tubes
+from tests.belts import CONVEX, GRID, STATED, assert_no_seam, bag, scanned, scanner, two_tubes
 from tests.cli.running import jsct as command
 from tests.scanners import circle, distance, exact_scan, phantom
 
@@ -26,9 +26,9 @@ def leave_room(monkeypatch, share, scan, grid, **options):
 
 
 def test_a_volume_that_does_not_fit_is_solved_in_slabs_and_resumes(monkeypatch, tmp_path):
-    scan, expected = whole()
-    leave_room(monkeypatch, 0.6, scan, GRID, **STATED)
-    options, shapes = STATED | {"device": "cpu", "checkpoint": tmp_path / "run"}, []
+    scan, expected = whole()[0], jsct.reconstruct(whole()[0], GRID, device="cpu", **CONVEX).volume
+    leave_room(monkeypatch, 0.6, scan, GRID, **CONVEX)
+    options, shapes = CONVEX | {"device": "cpu", "checkpoint": tmp_path / "run"}, []
     stopped = jsct.reconstruct(
         scan, GRID, callback=lambda at: shapes.append(at.volume.shape) or len(shapes) == 20, **options
     )
@@ -61,7 +61,7 @@ def test_a_checkpoint_that_no_longer_fits_is_named_and_kept(monkeypatch, tmp_pat
 
 @pytest.mark.parametrize(
     "options",
-    [STATED, STATED | {"edge_above": 0}, {"penalty": jsct.Penalty(3e7, 9e-4), "algorithm": "vr-js", "passes": 16}],
+    [STATED, CONVEX, {"penalty": jsct.Penalty(3e7, 9e-4), "algorithm": "vr-js", "passes": 16}],
 )
 def test_the_slabs_history_is_that_of_the_whole(device, options):
     scan, options = scanned(bag(0, 140), scanner(14)), options | {"track_objective": True, "projector": "native"}
@@ -109,7 +109,7 @@ def test_a_file_too_large_for_the_host_is_read_piece_by_piece(monkeypatch, tmp_p
             raise jsct.MemoryLimitError("it is too large.")
 
     whole()[0].save(tmp_path / "scan.h5")
-    monkeypatch.setattr("jsct_gpu.preparation.calibration.require_room", little_room)
+    monkeypatch.setattr("jsct_gpu.preparation.counting.require_room", little_room)
     flags = "--strength 3e5 --delta 9e-4 --model-error 0.1 --metal-above 0.1 --algorithm vr-js --passes 16 --device cpu"
     words = ["reconstruct", tmp_path / "scan.h5", "-o", tmp_path / "a.h5", "--shape", *GRID.shape, "--voxel-size", 4]
     assert command(*words, "--center", "auto") == 1 and "piece by piece" in capsys.readouterr().err

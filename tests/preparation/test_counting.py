@@ -202,7 +202,7 @@ def test_a_bad_pixel_does_not_darken_its_bin(path):
 
 @pytest.mark.parametrize("options", [{"bin": 8}, {"rows": "10:14"}, {"views": "::50"}])
 def test_a_part_is_read_without_holding_the_whole(path, options, monkeypatch):
-    monkeypatch.setattr("jsct_gpu.preparation.calibration._RAYS_AT_ONCE", 1 << 16)
+    monkeypatch.setattr("jsct_gpu.preparation.counting._RAYS_AT_ONCE", 1 << 16)
     shape = (500, 64, 128)
     with h5py.File(path, "w") as file:
         file["data"] = np.full(shape, 900, np.uint16)

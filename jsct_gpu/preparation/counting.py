@@ -42,7 +42,7 @@ def require_room(recording: Recording, part: Selection) -> None:
     checks.require_host_memory(what, size, "Read less of it with --bin, --views or --rows.")
 
 
-def calibrate(recording: Recording, part: Selection, reading: Reading, axis: Callable[[], float]) -> Rays:
+def count_rays(recording: Recording, part: Selection, reading: Reading, axis: Callable[[], float]) -> Rays:
     """The rays, yet to be screened. `axis` gives the stored column about which silhouettes move, or NaN."""
     name, number = recording.projections.name, reading.blank if isinstance(reading.blank, float) else None
     dark = None if reading.line_integrals else references.mean_dark(recording.darks, part)
