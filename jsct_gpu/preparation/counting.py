@@ -2,14 +2,14 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from ..physics.sample import Sample
 from ..readers.frames import Frames
-from ..readers.recording import Recording
+from ..readers.recording import STEADY, Recording
 from ..support import checks
 from ..support.errors import InputError, warn
 from ..support.sampling import evenly
@@ -36,6 +36,7 @@ class Reading:
 
 def require_room(recording: Recording, part: Selection) -> None:
     varies = len(recording.flats) > 1 or (recording.blank is not None and len(recording.blank) > 1)
+    varies |= recording.levels is not None
     frame = part.window[0] * recording.projections.frame_shape[1]
     size = math.prod(part.shape) * (7 + 6 * varies) + 400 * len(recording.projections) + 96 * frame
     what = f"{recording.projections.name}, of shape {recording.projections.shape},"
@@ -58,6 +59,8 @@ def count_rays(recording: Recording, part: Selection, reading: Reading, axis: Ca
         beam = _Beam(*references.mean_flats(recording.flats, dark, recording.projections, part), "from the flats")
     else:
         beam = _Beam.uniform(1.0, "")
+    if recording.levels is not None and dark is not None and beam.stored is None:
+        beam = beam.following(recording.levels, recording.flat_levels)
     saved = recording.screened and recording.blank is not None and dark is not None
     with np.errstate(all="ignore"):
         counter = _Counter(recording, part, dark, beam, reading.scale)
@@ -90,19 +93,32 @@ class _Beam:
     means: np.ndarray
     origin: str
     stored: Frames | None = None
+    levels: np.ndarray | None = None  # of each view. The means are then those at a level of 1
 
     @classmethod
     def uniform(cls, level: float, origin: str) -> "_Beam":
         return cls(np.zeros(1), np.full((1, 1, 1), level, np.float32), origin)
 
+    def following(self, levels: np.ndarray, of_flats: dict[float, float]) -> "_Beam":
+        """Flats whose level is not known, and a blank that is given, have that of the views beside them."""
+        beside = np.interp(self.positions, np.arange(len(levels)), levels)
+        own = np.array([of_flats.get(position, level) for position, level in zip(self.positions, beside, strict=True)])
+        means = self.means * (levels[0] / own).astype(np.float32)[:, None, None]
+        levels = (levels / levels[0]).astype(np.float32)
+        return replace(self, means=means, levels=levels if np.ptp(levels) > STEADY else None)
+
     @property
     def varies(self) -> bool:
-        return len(self.means if self.stored is None else self.stored) > 1
+        return self.levels is not None or len(self.means if self.stored is None else self.stored) > 1
 
     def at(self, views: np.ndarray, part: Selection) -> np.ndarray:
         if self.stored is not None:
             return part.read(self.stored, views)
-        if not self.varies:
+        means = self._between_sets(views)
+        return means if self.levels is None else means * self.levels[views, None, None]
+
+    def _between_sets(self, views: np.ndarray) -> np.ndarray:
+        if len(self.means) == 1:
             return self.means
         place = np.interp(views, self.positions, np.arange(len(self.positions)))
         before = np.minimum(place.astype(np.int64), len(self.positions) - 2)

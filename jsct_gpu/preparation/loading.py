@@ -226,6 +226,7 @@ def _add_frames(recording: Recording, sources: Sources, options: _Options) -> No
     scan = recording.projections
     if options.flats is not None:
         recording.flats, recording.blank = spread(sources.frames("flats", options.flats, scan), len(scan)), None
+        recording.flat_levels = {}
     if options.darks is not None:
         recording.darks = sources.frames("darks", _level_or_source(options.darks, scan.frame_shape), scan)
     for mask in sources.frames("mask", options.mask, scan) if options.mask is not None else ():
@@ -296,6 +297,8 @@ def _tell_of(recording: Recording, tell: Tell) -> None:
     if recording.blank is None:
         tell("flats", " + ".join(str(len(flat.frames)) for flat in recording.flats) or "none")
         tell("darks", " + ".join(str(len(darks)) for darks in recording.darks) or "none")
+    if (levels := recording.levels) is not None:
+        tell("beam", f"recorded for each view, from {levels.min() / levels.max():.3g} of its strongest")
     for note in recording.ignored:
         tell("not used", note)
 

@@ -9,11 +9,17 @@ from ..model.geometry import Geometry
 from ..support.errors import InputError
 from . import hdf5_fields as fields
 from .frames import COLUMN, ROW, VIEW, Frames, Order
+from .monitors import add_levels
 from .recording import FlatSet, Recording
 from .spectra import spectrum_in
 
 # The first two are as seen at the sample, through any optics.
 _PIXEL_SIZES = ("actual_pixel_size_{}", "{}_actual_pixel_size", "pixel_size_{}", "{}_pixel_size")
+_LEVELS = (
+    None,
+    "/measurement/instrument/source/current",
+    "/measurement/instrument/detector/exposure_time",
+)
 
 
 def read_own(file: h5py.File) -> Recording:
@@ -76,6 +82,7 @@ def read_exchange(group: h5py.Group, order: Order | None) -> Recording:
         recording.flats = _place_flats(group, flats, recording)
     if _has_frames(group, "data_dark"):
         recording.darks = [fields.read_frames_like(counts, group, "data_dark", obey_axes=order is None)]
+    add_levels(recording, group, _LEVELS, {})
     for pattern in _PIXEL_SIZES:
         place = f"/measurement/instrument/detector/{pattern}"
         recording.scanner = recording.scanner or fields.pixel_size(group, place, recording.ignored)

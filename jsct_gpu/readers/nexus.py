@@ -13,6 +13,7 @@ from ..support.errors import InputError, warn
 from . import hdf5_fields as fields
 from .angles import ANGLE_NAME, Angles
 from .frames import Order, parse_order
+from .monitors import add_levels
 from .recording import FlatSet, Recording
 
 _PROJECTION, _FLAT, _DARK, _INVALID, _ALIGNMENT = 0, 1, 2, 3, -1
@@ -44,7 +45,9 @@ def read_entry(entry: h5py.Group, order: Order | None, *, data: str | None = Non
     )
     flats = np.flatnonzero(keys == _FLAT)
     before = np.searchsorted(slots, flats)  # how many projections precede each
-    recording.flats = [FlatSet(stack.pick(flats[before == count]), count - 0.5) for count in np.unique(before)]
+    sets = {count - 0.5: flats[before == count] for count in np.unique(before)}
+    recording.flats = [FlatSet(stack.pick(frames), position) for position, frames in sets.items()]
+    add_levels(recording, entry, ("control/data", "instrument/source/current", f"{detector.name}/count_time"), sets)
     if (darks := np.flatnonzero(keys == _DARK)).size:
         recording.darks = [stack.pick(darks)]
     if unused := np.count_nonzero(np.isin(keys, (_INVALID, _ALIGNMENT))):

@@ -11,6 +11,8 @@ from .angles import Angles
 from .frames import COLUMN, ROW, VIEW, Frames
 from .image_names import Series
 
+STEADY = 1e-4  # a beam that changes by a smaller share is not worth a blank for each view
+
 
 @dataclass(frozen=True)
 class FlatSet:
@@ -27,6 +29,8 @@ class Recording:
     flats: list[FlatSet] = field(default_factory=list)
     darks: list[Frames] = field(default_factory=list)
     masks: list[Frames] = field(default_factory=list)  # an axis of length 1 holds for all
+    levels: np.ndarray | None = None  # of the beam in each projection, in any unit
+    flat_levels: dict[float, float] = field(default_factory=dict)  # likewise, by a set's position, where it is known
     angles: Angles | None = None
     scanner: dict[str, Any] = field(default_factory=dict)  # keys of a scanner description
     centers: list[float] = field(default_factory=list)  # if the file's center can be read as any of these columns
