@@ -35,24 +35,25 @@ def walnut(binning, rows):
     return integrals, whole, jsct.Grid((shape[0] + 8, shape[1], shape[1]), 0.152 * binning)
 
 
+def discs(binning, every):
+    """Likewise, of one view in so many."""
+    data = scipy.io.loadmat(public_data("discs") / "htc2022_ta_full.mat", simplify_cells=True)
+    passed = np.exp(0.013 - data["CtDataFull"]["sinogram"][:720:every, None])
+    integrals = -np.log(passed.reshape(len(passed), 1, -1, binning).mean(axis=3))
+    sizes = {"source_to_axis": 410.66, "source_to_detector": 553.74, "pixel_size": 0.2 * binning}
+    whole = jsct.Geometry.circular(angles_deg=np.arange(0, 720, every) / 2, detector_shape=integrals.shape[1:], **sizes)
+    return integrals, whole, jsct.Grid((1, 512 // binning, 512 // binning), 0.1483 * binning)
+
+
 @cache
 def measured(name):
     """Binned by 2."""
     if name == "walnut":
         return without_some_views(*walnut(2, 64))
     if name == "discs":
-        data = scipy.io.loadmat(public_data(name) / "htc2022_ta_full.mat", simplify_cells=True)
-        integrals = data["CtDataFull"]["sinogram"][:720:5, None] - 0.013
-        integrals = -np.log(np.exp(-integrals).reshape(144, 1, 280, 2).mean(axis=3))
-        distances = {"source_to_axis": 410.66, "source_to_detector": 553.74}
-        whole = jsct.Geometry.circular(
-            angles_deg=np.arange(144) * 2.5, detector_shape=(1, 280), pixel_size=0.4, **distances
-        )
-        grid = jsct.Grid((1, 256, 256), 0.2966)
-    else:
-        scan = jsct.load_scan(public_data(name) / "tooth.h5", center=296.1, bin=2)
-        integrals, whole, grid = -np.log(scan.counts / scan.blank), scan.geometry, jsct.Grid((1, 320, 320), 2.0)
-    return without_some_views(integrals, whole, grid)
+        return without_some_views(*discs(2, 5))
+    scan = jsct.load_scan(public_data(name) / "tooth.h5", center=296.1, bin=2)
+    return without_some_views(-np.log(scan.counts / scan.blank), scan.geometry, jsct.Grid((1, 320, 320), 2.0))
 
 
 def without_some_views(integrals, whole, grid):

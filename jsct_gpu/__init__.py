@@ -15,14 +15,19 @@ from .support.errors import DeviceError, DivergenceError, InputError, JsctError,
 if TYPE_CHECKING:
     from .cluster import batch
     from .engine.belt.streaming import stream
+    from .engine.calibration import calibrate
     from .engine.objective import objective
     from .engine.reconstruction import decompose, plan_memory, reconstruct
     from .io import load_geometry, load_maps, load_result, load_scan
+    from .preparation.calibration import Calibration, load_calibration
     from .projectors.pair import projector
 
 # Loaded on first use, so that importing the package stays quick.
 _LAZY = {
+    "Calibration": ".preparation.calibration",
     "batch": ".cluster",
+    "calibrate": ".engine.calibration",
+    "load_calibration": ".preparation.calibration",
     "decompose": ".engine.reconstruction",
     "load_geometry": ".io",
     "load_maps": ".io",
@@ -36,6 +41,7 @@ _LAZY = {
 }
 
 __all__ = [
+    "Calibration",
     "DeviceError",
     "DivergenceError",
     "Geometry",
@@ -51,7 +57,9 @@ __all__ = [
     "Spectrum",
     "__version__",
     "batch",
+    "calibrate",
     "decompose",
+    "load_calibration",
     "load_geometry",
     "load_maps",
     "load_result",

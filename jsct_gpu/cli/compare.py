@@ -38,7 +38,7 @@ def run(args: argparse.Namespace) -> None:
         options.make_folder(named)
         named /= "convergence.png"
     plot, table = (named if named.suffix.lower() == end else named.with_suffix(end) for end in (".png", ".csv"))
-    inputs = [*scan_options.input_files(args.scan, reading), *options.initial_files(args)]
+    inputs = [*scan_options.input_files(args.scan, reading), *options.input_files(args)]
     for path in (plot, table):
         check_output(path, overwrite=args.overwrite, inputs=inputs)
 

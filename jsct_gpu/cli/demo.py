@@ -7,12 +7,14 @@ from typing import Any
 import numpy as np
 
 from ..files.text import printable
+from ..support.errors import warnings_into
 from .console import ProgressBar, log
 from .flags import options
 from .reconstruct import describe
 from .simulate import TWO_TUBES, add_bag_options, bag_options
 
 _APERTURE, _FOCAL_SPOT = 2, 1.0
+_FLAWS = {"scatter": 0.02, "misalignment": 1.5, "jitter": 0.5}
 
 
 def add_parser(subparsers: Any) -> None:
@@ -20,6 +22,7 @@ def add_parser(subparsers: Any) -> None:
     options.add_output(parser, "DIR", "the folder for scan.h5, result.h5 and slices.png (default: demo)", "demo")
     parser.add_argument("--passes", type=int, metavar="N", help="of vr-js (default: until converged)")
     parser.add_argument("--dual-energy", action="store_true", help="scan at two energies, and draw the bag in colour")
+    parser.add_argument("--calibrate", action="store_true", help="scan with flaws, and show what calibrating mends")
     options.add_flag(parser, "device")
     add_bag_options(parser)
     parser.set_defaults(run=run)
@@ -38,17 +41,23 @@ def run(args: argparse.Namespace) -> None:
     bag = simulate_bag(**_bag_options(args))
     log.info("setting up the reconstruction (the first run also compiles the kernels)")
     with ProgressBar("passes") as bar:
-        settings = options.given(args, "passes", "device")
-        result = reconstruct(bag.scan, bag.grid, algorithm="vr-js", callback=bar.show_pass, **settings)
+        settings = options.given(args, "passes", "device") | {"algorithm": "vr-js"}
+        result = reconstruct(bag.scan, bag.grid, callback=bar.show_pass, calibrate=args.calibrate, **settings)
+    volumes = {"Reconstruction": result.volume, "Truth": bag.truth}
+    if args.calibrate:
+        with warnings_into([]):  # it is meant to be wrong
+            volumes = {"Not calibrated": reconstruct(bag.scan, bag.grid, **settings).volume} | volumes
 
     # Written last, so that a demo that was stopped can be run again without --overwrite.
     bag.scan.save(scan_path, overwrite=args.overwrite)
     result.save(result_path, overwrite=args.overwrite)
-    save_slices(picture_path, {"Reconstruction": result.volume, "Truth": bag.truth}, bag.grid, overwrite=args.overwrite)
-    error = np.sqrt(np.mean((result.volume - bag.truth) ** 2)) / WATER
+    save_slices(picture_path, volumes, bag.grid, overwrite=args.overwrite)
+    *before, error, _ = (np.sqrt(np.mean((volume - bag.truth) ** 2)) / WATER for volume in volumes.values())
     print(f"{printable(scan_path)}: the simulated scan")
     print(f"{printable(result_path)}: {describe(result)}")
     print(f"{printable(picture_path)}: slices beside the truth; the RMS error is {error:.1%} of water's attenuation")
+    if before:
+        print(f"without calibrating, it is {before[0]:.1%}")
 
 
 def _show_materials(args: argparse.Namespace) -> None:
@@ -62,7 +71,9 @@ def _show_materials(args: argparse.Namespace) -> None:
     log.info("setting up the decomposition (the first run also compiles the kernels)")
     with ProgressBar("passes") as bar:
         settings = options.given(args, "passes", "device")
-        maps = decompose(scans, bag.grid, algorithm="vr-js", callback=bar.show_pass, **settings)
+        maps = decompose(
+            scans, bag.grid, algorithm="vr-js", callback=bar.show_pass, calibrate=args.calibrate, **settings
+        )
     notes = "the first scan", "the second", describe(maps), "orange is organic, green light inorganic, and blue metal"
     outputs: list[Any] = [*scans, maps, maps]
     for made, path, note in zip(outputs, paths, notes, strict=True):
@@ -71,7 +82,8 @@ def _show_materials(args: argparse.Namespace) -> None:
 
 
 def _bag_options(args: argparse.Namespace) -> dict[str, Any]:
-    return ({} if args.aperture == 1 else {"aperture": _APERTURE, "focal_spot": _FOCAL_SPOT}) | bag_options(args)
+    usual: dict[str, Any] = {} if args.aperture == 1 else {"aperture": _APERTURE, "focal_spot": _FOCAL_SPOT}
+    return usual | (_FLAWS if args.calibrate else {}) | bag_options(args)
 
 
 def _outputs(args: argparse.Namespace, *names: str) -> list[Path]:

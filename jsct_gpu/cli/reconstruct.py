@@ -35,7 +35,7 @@ def solve_and_save(args: argparse.Namespace, paths: list[Path]) -> None:
     from ..writers.maps import output_check
 
     files = list(zip(paths, scan_options.options_of_each(args, len(paths)), strict=True))
-    inputs = [*(path for file in files for path in scan_options.input_files(*file)), *options.initial_files(args)]
+    inputs = [*(path for file in files for path in scan_options.input_files(*file)), *options.input_files(args)]
     writing, grid = scan_options.output_options(args), options.GridRequest.from_flags(args)
     output_check(len(paths))(args.output, overwrite=args.overwrite, inputs=inputs, **writing)
     settings = options.run_options(args, "slabs", "cluster") | _checkpoint_options(args, inputs)

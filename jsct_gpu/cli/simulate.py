@@ -45,11 +45,15 @@ def add_bag_options(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--fine-features", action="store_true", default=None, help="thin sheets, wires and pores")
     group.add_argument("--kvp", type=float, metavar="KV", dest="spectrum", help="a tube, and so real matter")
     group.add_argument("--bowtie", type=float, metavar="MM", help="aluminium at the edges of a tube's fan")
+    group.add_argument("--scatter", type=float, metavar="SHARE", help="of what interacts once, such as 0.02")
+    group.add_argument("--misalignment", type=float, metavar="COLUMNS", help="the axis is off by so many")
+    group.add_argument("--jitter", type=float, metavar="COLUMNS", help="each view is off by so many, as an RMS")
 
 
 def bag_options(args: argparse.Namespace) -> dict[str, Any]:
     scanner = ("preset", "scanner", "photons", "view_fraction", "aperture", "focal_spot", "spectrum", "bowtie")
-    return options.given(args, *scanner, "seed", "metal", "real_materials", "metal_case", "fine_features")
+    flaws = ("scatter", "misalignment", "jitter")
+    return options.given(args, *scanner, *flaws, "seed", "metal", "real_materials", "metal_case", "fine_features")
 
 
 def run(args: argparse.Namespace) -> None:

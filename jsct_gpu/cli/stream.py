@@ -50,6 +50,7 @@ def run(args: argparse.Namespace) -> None:
     from ..engine.belt.ledger import Ledger
     from ..engine.belt.watching import finished_bags
     from ..files.text import printable
+    from ..preparation.calibration import load_calibration
     from ..preparation.following import follow
     from ..writers.maps import output_check
 
@@ -64,6 +65,8 @@ def run(args: argparse.Namespace) -> None:
     beams = scan_options.options_of_each(args, len(args.sources), scan_options.SPECTRUM)
     first, *others = ({"source": os.path.abspath(path)} | beam for path, beam in zip(args.sources, beams, strict=True))
     job = {name: value for name, value in vars(args).items() if name not in _FREE_TO_CHANGE and value is not None}
+    if args.calibrate is not None:  # by what they hold, since a file may be made anew under its name
+        job["calibrate"] = [dict(load_calibration(path).values) for path in args.calibrate]
     ledger = Ledger.open(args.output, job | first | {"second source": others or None}, afresh=args.overwrite)
     starts = zip(args.sources, ledger.positions or [None] * len(beams), beams, strict=True)
     sources = [follow(path, position, wait, beam) for path, position, beam in starts]

@@ -81,7 +81,9 @@ def _best_factor(planned: Callable[[float], Plan], part: Part) -> float:
 
     @cache
     def loss(doublings: int) -> float:
-        volumes = Driver(planned(2.0**doublings), fitted, plan.options.device).padded_volumes()
+        with Driver(planned(2.0**doublings), fitted, plan.options.device).solved() as driver:
+            volumes = list(map(driver.backend.read_volume, driver.xs))
+        del driver  # with its device's memory
         with at_rest(plan, judging, volumes) as driver:
             misfits = (measure_misfits(run.problem, run.predict(driver.xs)) for run in driver.runs)
             return sum(float(np.sum(found.of_views**2)) for found in misfits)

@@ -1,7 +1,7 @@
 """The one loop, for one part at one or more energies: a pass, the checkpoint, the callback and the stopping rule."""
 
-from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import replace
 from typing import Any
 
@@ -114,13 +114,14 @@ class Driver:
             finally:
                 self.runs.clear()  # an exception's traceback must not keep the device's memory
 
-    def padded_volumes(self) -> list[np.ndarray]:
-        """Solves, but gives only the volumes, on the grid that it works on."""
+    @contextmanager
+    def solved(self) -> Iterator["Driver"]:
+        """Solves, but judges nothing. Meanwhile the runs hold their volumes, on the grid that it works on."""
         self.require_room()
         with self.backend.active():
             self.start()
             self._iterate(None, None)
-            return list(map(self.backend.read_volume, self.xs))
+            yield self
 
     def _iterate(self, saved: Checkpoint | None, callback: Callable[[Progress], object] | None) -> str:
         plan, runs = self.plan, self.runs

@@ -7,6 +7,7 @@ from ..model.options import takes_options
 from ..model.scan import ScanData
 from ..support import checks
 from ..support.errors import InputError
+from .calibration import with_calibration
 from .cross_validation import with_smoothing
 from .extent import Extent
 from .parts import Part, Rays
@@ -22,6 +23,7 @@ _OPTIONS = (
     "metal_above",
     "energy_kev",
     "materials",
+    "calibrate",
     "device",
     "projector",
 )
@@ -36,7 +38,8 @@ def objective(scan: ScanData, grid: Grid, volume: Any, **options: Any) -> float:
     values = checks.finite_array("volume", volume)
     if values.shape != checks.instance("grid", grid, Grid).shape:
         raise InputError(f"volume has shape {values.shape}; expected the grid's, {grid.shape}")
-    scans = [checks.instance("scan", scan, ScanData)]
-    plan = make_plan(scans, grid, with_smoothing(scans, grid, for_each_scan(options | {"initial": 0}, 1)))
-    part = Part(Extent(grid), (Rays(scan, plan.channels[0].gains),))
+    each = for_each_scan(options | {"initial": 0}, 1)
+    scans, _ = with_calibration([checks.instance("scan", scan, ScanData)], grid, each)
+    plan = make_plan(scans, grid, with_smoothing(scans, grid, each))
+    part = Part(Extent(grid), (Rays(scans[0], plan.channels[0].gains),))
     return objectives(plan, part, [values], checks.cuda_index(volume))[0]

@@ -141,6 +141,7 @@ def _channel(
         pad=defaults.choose_pad(asked, grid_given=grid_given),
         initial=_named_start(options.initial),
         callback=None,
+        calibrate=None,
         scheduler=None,
     )
     basis = Basis(options.materials, options.energy_kev) if options.materials and options.energy_kev else None

@@ -12,6 +12,7 @@ from ..model.scan import ScanData
 from ..results import Maps, Result
 from ..support import checks
 from ..support.errors import InputError, warn
+from .calibration import with_calibration
 from .cross_validation import with_smoothing, without_search
 from .driver import Driver
 from .energies import Energies
@@ -55,7 +56,10 @@ def decompose(scans: Sequence[ScanData], grid: Grid | None = None, **options: An
 def plan_memory(scan: ScanData | Sequence[ScanData], grid: Grid | None = None, **options: Any) -> MemoryPlan:
     """The `host_bytes` and `device_bytes` that `reconstruct`, or `decompose`, would take in one piece."""
     scans = several(scan) if isinstance(scan, list | tuple) else [checks.instance("scan", scan, ScanData)]
-    plan, whole = plan_whole(scans, grid, without_search(options))
+    known = [
+        own | {"calibrate": None} if own.get("calibrate") is True else own for own in for_each_scan(options, len(scans))
+    ]
+    plan, whole = plan_whole(with_calibration(scans, grid, known)[0], grid, without_search(options))
     device = "cuda" if plan.options.device == ALL_GPUS else plan.options.device
     return Driver(plan, whole, device, cuda_index=scans[0]._cuda_index).memory
 
@@ -79,8 +83,10 @@ def plan_whole(
 
 def solve(scans: Sequence[ScanData], grid: Grid | None, arguments: Mapping[str, Any]) -> Any:
     """A Result of one scan, or Maps of several."""
-    asked = Options(**for_each_scan(arguments, len(scans))[0])
+    each = for_each_scan(arguments, len(scans))
+    asked = Options(**each[0])
     saved = SavedRuns(asked.checkpoint)
+    scans, calibrations = with_calibration(scans, grid, each)
     plan, whole = plan_whole(scans, grid, arguments, saved.recorded(len(scans)))
     for rays, channel in zip(whole.rays, plan.channels, strict=True):
         for gap in find_gaps(rays.data, rays.scan.geometry) if isinstance(channel.options.projector, str) else ():
@@ -91,4 +97,4 @@ def solve(scans: Sequence[ScanData], grid: Grid | None, arguments: Mapping[str, 
         solution = Split(plan, whole, executor, saved, watcher, arguments.get("slab_passes", ())).solve()
     if solution.status != "diverged" and solution.passes > 1:
         whole.extent.warn_of_rims(solution.volumes[0])
-    return solution.presented(cuda_index)
+    return solution.with_calibrations(calibrations).presented(cuda_index)

@@ -11,7 +11,17 @@ from ..model.penalty import Penalty
 from ..support.errors import InputError
 
 _PENALTY = tuple(part.name for part in fields(Penalty))
-_OF_EACH_SCAN = ("projector", "initial", "penalty", "smoothing", "edge_above", "model_error", "metal_above", "rings")
+_OF_EACH_SCAN = (
+    "projector",
+    "initial",
+    "penalty",
+    "smoothing",
+    "edge_above",
+    "model_error",
+    "metal_above",
+    "rings",
+    "calibrate",
+)
 _STAND_INS = {"initial": ("volume",), "projector": ("matrix", "operator")}  # name something that settings cannot hold
 
 

@@ -1,11 +1,13 @@
 """What a driver returns, and how it becomes a `Result` or `Maps`."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..model.beam.maps import mixtures
+from ..model.calibration import CalibrationData
 from ..model.grid import Grid
 from ..model.result import PassRecord
 from ..results import Maps, Result
@@ -42,6 +44,14 @@ class Solution:
     @property
     def passes(self) -> int:
         return len(self.accounts[0].history)
+
+    def with_calibrations(self, applied: Sequence[CalibrationData | None]) -> "Solution":
+        """Each scan's goes into its settings."""
+        accounts = (
+            own._replace(settings=own.settings | {"calibrate": calibration.as_settings()}) if calibration else own
+            for own, calibration in zip(self.accounts, applied, strict=True)
+        )
+        return replace(self, accounts=tuple(accounts))
 
     def with_settings(self, **more: Any) -> "Solution":
         return replace(self, accounts=tuple(own._replace(settings=own.settings | more) for own in self.accounts))

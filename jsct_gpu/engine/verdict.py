@@ -67,8 +67,8 @@ def judge_fit(run: Run, xs: Sequence[Array], status: str) -> dict[str, Any]:
         causes.append(f"column {column} fits far worse than its neighbours: check its flat, mask it, or use --rings")
     if settled and misfits.whole > _POOR_FIT and not causes:
         causes.append(
-            "check the position of the axis (--center), the order of the axes (--axes), the angles and their sense, "
-            "the blank, and that the grid holds the object and the penalty is not too strong"
+            "try --calibrate, or check the position of the axis (--center), the order of the axes (--axes), the "
+            "angles and their sense, the blank, and that the grid holds the object and the penalty is not too strong"
         )
         if status != "converged":
             causes.append("or the run has had too few passes")

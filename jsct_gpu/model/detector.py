@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .geometry import Geometry, pixel_rays, select_views, triples
 
@@ -42,12 +43,25 @@ def tilt_deg(geometry: Geometry) -> float:
     return float(np.degrees(np.arctan(column[2] / row[2])))
 
 
+def shifted(geometry: Geometry, up: ArrayLike, across: ArrayLike) -> Geometry:
+    """The detector moved, so that what it shows moves on by these millimetres: one number, or one for each view."""
+    source, center, column, row = triples(geometry)
+    for step, length in ((row, up), (column, across)):
+        center = center - step / np.linalg.norm(step, axis=1, keepdims=True) * np.reshape(length, (-1, 1))
+    return replace(geometry, vectors=np.hstack([source, center, column, row]))
+
+
+def rotating_by(geometry: Geometry, excess: float, turned_deg: float = 0.0) -> Geometry:
+    """The same views, with that share more of rotation since a start which lies `turned_deg` before the first."""
+    angles = gantry_angles(geometry)
+    x, y, z = geometry.vectors.reshape(-1, 4, 3).T
+    turned = (x + 1j * y) * np.exp(1j * excess * np.radians(angles - angles[0] + turned_deg))
+    return replace(geometry, vectors=np.stack([turned.real, turned.imag, z]).T.reshape(-1, 12))
+
+
 def turning_back(geometry: Geometry) -> Geometry:
     """The same views, reached from the first by turning the other way."""
-    angles = np.radians(gantry_angles(geometry))
-    x, y, z = geometry.vectors.reshape(-1, 4, 3).T
-    turned = (x + 1j * y) * np.exp(2j * (angles[0] - angles))
-    return replace(geometry, vectors=np.stack([turned.real, turned.imag, z]).T.reshape(-1, 12))
+    return rotating_by(geometry, -2.0)
 
 
 def gantry_angles(geometry: Geometry) -> np.ndarray:

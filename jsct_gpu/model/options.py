@@ -15,6 +15,7 @@ from typing import Any, TypeVar, cast
 from ..support import checks
 from ..support.errors import InputError
 from .beam.materials import checked_energy, checked_names
+from .calibration import CalibrationData
 from .catalog import ALGORITHMS, Recipe
 from .penalty import Penalty
 
@@ -72,6 +73,12 @@ def _error_or_auto(name: str, value: Any) -> float | str:
     if isinstance(error, float) and error and not 1e-9 <= error <= 1e3:
         raise InputError(f"{name} is {error:g}; expected 0, or the error of a line integral, from 1e-9 to 1000")
     return error
+
+
+def _calibration(name: str, value: Any) -> Any:
+    if not isinstance(value, bool | CalibrationData | Mapping | str | os.PathLike):
+        raise InputError(f"{name} is a {type(value).__name__}; expected True, a Calibration or its file")
+    return value
 
 
 def _number_or_text(text: str) -> float | str:
@@ -178,6 +185,7 @@ class Options:
     rings: bool | None = _option(
         None, checks.flag, Flag("beam", "estimate each pixel's error of gain with the volume", parse=bool)
     )
+    calibrate: Any = _option(None, _calibration, None, Kept.NOWHERE)  # settings hold what was applied
     device: str = _option("auto", None, Flag("engine", "auto (default), cpu, cuda, cuda:N, or cuda:all for all GPUs"))
     projector: Any = _option("auto", None, Flag("engine", "default: auto", choices=("auto", "astra", "native")))
     initial: Any = _option(None, None, Flag("engine", "auto, a value in 1/mm, or a result (.h5) or .npy file", "START"))

@@ -16,6 +16,7 @@ from ..support import checks
 from ..support.errors import InputError
 from . import beams
 from .aperture import averaged
+from .flaws import Flaws
 from .packing import pack_bag
 from .presets import preset_geometry, preset_grid
 from .shapes import Shape, interior_mask
@@ -60,7 +61,8 @@ class Exposure:
     photons: float
     aperture: int
     focal_spot: float
-    bowtie: float = 0.0
+    bowtie: float
+    flaws: Flaws
 
     def __post_init__(self) -> None:
         if checks.positive("photons", self.photons) > _MOST_PHOTONS:
@@ -91,12 +93,12 @@ class Exposure:
         trace = (
             partial(beams.hardened_integrals, shapes, matter, spectrum) if spectrum else partial(line_integrals, shapes)
         )
-        counts = averaged(trace, geometry, int(self.aperture), self.focal_spot)
+        counts = averaged(trace, self.flaws.true_geometry(geometry, stream), int(self.aperture), self.focal_spot)
 
         def count_photons(run: int) -> None:
             part = counts[run * _VIEWS_IN_A_DRAW : (run + 1) * _VIEWS_IN_A_DRAW]
             random = np.random.default_rng([stream[0], 1 + run, *stream[1:]])
-            part[:] = random.poisson(blank * np.exp(-part, dtype=np.float64))
+            part[:] = random.poisson(self.flaws.with_scatter(blank, part))
 
         on_threads(count_photons, math.ceil(geometry.views / _VIEWS_IN_A_DRAW))
         return Scan(counts, blank, geometry, spectrum=spectrum)
@@ -118,6 +120,9 @@ def simulate_bag(
     spectrum: Spectrum | float | None = None,
     second_spectrum: Spectrum | float | None = None,
     bowtie: float = 0.0,
+    scatter: float = 0.0,
+    misalignment: float = 0.0,
+    jitter: float = 0.0,
 ) -> SimulatedBag:
     """Packs a suitcase and scans it. `seed` sets both the contents and the noise.
 
@@ -129,8 +134,14 @@ def simulate_bag(
     `real_materials` makes the bag of real matter, with solid steel, and `metal_case` its shell of aluminium. A
     `spectrum`, or a tube's voltage, implies real matter. A `second_spectrum` gives a second scan, from a source a
     quarter turn on. `bowtie` is the millimetres of aluminium at the edges of the fan.
+
+    The scan is not told of these: `scatter`, the share of the photons that interact once and still reach the detector;
+    `misalignment`, the columns by which the axis is off; and `jitter`, the RMS columns by which each view is.
     """
-    exposure, grid = Exposure(photons, aperture, focal_spot, bowtie), preset_grid(preset)
+    exposure, grid = (
+        Exposure(photons, aperture, focal_spot, bowtie, Flaws(scatter, misalignment, jitter)),
+        preset_grid(preset),
+    )
     geometry = preset_geometry(preset, scanner=scanner, view_fraction=view_fraction)
     first, second = two_spectra(spectrum, second_spectrum, geometry.shape[2])
     shapes, matter = (

@@ -13,6 +13,7 @@ from ..preparation.scan import Scan
 from ..support import checks
 from . import beams
 from .bag import Exposure, quarter_turn_on, two_spectra
+from .flaws import Flaws
 from .packing import pack_bag
 from .presets import PRESETS, preset_geometry, preset_grid
 
@@ -41,12 +42,16 @@ def simulate_belt(
     spectrum: object = None,
     second_spectrum: object = None,
     bowtie: float = 0.0,
+    scatter: float = 0.0,
+    misalignment: float = 0.0,
+    jitter: float = 0.0,
 ) -> Iterator[Any]:
     """Scans of half a turn each, made as they are asked for. Bag k is that of `simulate_bag` for `seed + k`.
 
     With a `second_spectrum`, each is a pair of scans.
     """
-    exposure, grids = Exposure(photons, aperture, focal_spot, bowtie), belt_grids(preset, bags)
+    exposure = Exposure(photons, aperture, focal_spot, bowtie, Flaws(scatter, misalignment, jitter))
+    grids = belt_grids(preset, bags)
     first, feed = preset_geometry(preset, scanner=scanner, view_fraction=view_fraction), PRESETS[preset].feed_per_turn
     beam, second = two_spectra(spectrum, second_spectrum, first.shape[2])
     real = checks.flag("real_materials", real_materials) or beam is not None

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import jsct_gpu as jsct
+from jsct_gpu.model.detector import rotating_by, shifted
 from tests.belts import assembled, bag, pieces, scanned, scanner, two_tubes
 from tests.cli.running import jsct as command
 from tests.scanners import distance
@@ -25,6 +26,11 @@ def feature(name):
     if name == "a background":
         scan = jsct.Scan(plain.counts + 8000, 1e5, GEOMETRY, background=8000.0)
         return [scan], {}, [jsct.Scan(scan.counts, 108000, GEOMETRY)]
+    if name == "a calibration":
+        found = {"axis": 1.5, "rotation": 0.5, "single_scatter": 1.0}
+        calibration = jsct.Calibration(pixel_size=(1.0, 6.0), depth=1.0, scan="another", values=found)
+        wrong = jsct.Scan(plain.counts, 1e5, rotating_by(shifted(GEOMETRY, 0, -9.0), -0.005))
+        return [wrong], {"calibrate": calibration}, [wrong]
     if name == "rings":
         gains = 1 + 0.05 * np.random.default_rng(1).standard_normal(GEOMETRY.detector_shape)
         plain = jsct.Scan(plain.counts * gains, 1e5, GEOMETRY)
@@ -109,6 +115,9 @@ def by_command(name, scans, options, place, *more):
     if isinstance(options.get("initial"), np.ndarray):
         np.save(place.folder / "start.npy", options["initial"])
         options = options | {"initial": place.folder / "start.npy"}
+    if "calibrate" in options:
+        options["calibrate"].save(place.folder / "scanner.json")
+        options = options | {"calibrate": place.folder / "scanner.json"}
     flags = [
         f"--{key.replace('_', '-')}{f'={value}' * (value is not True)}" for key, value in (CHOSEN | options).items()
     ]
@@ -138,6 +147,7 @@ WAYS = {
     "by command, in a batch": lambda *given: by_command("batch", *given, *given[2].scheduler),
 }
 FLAGS = ["a spectrum", "a background", "two energies", "rings", "metal", "the paper's objective", "SA-JS"]
+FLAGS += ["a calibration"]
 FEATURES = [*FLAGS, "a starting volume", "lists of subsets", "a projector of one's own"]
 
 

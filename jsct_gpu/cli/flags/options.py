@@ -54,10 +54,12 @@ def add_group(parser: argparse.ArgumentParser, group: str) -> Any:
 
 
 def add_problem_options(parser: argparse.ArgumentParser) -> None:
-    grid, penalty, *_ = (add_group(parser, group) for group in _PROBLEM)
+    grid, penalty, beam, _ = (add_group(parser, group) for group in _PROBLEM)
     grid.add_argument("--shape", nargs="+", metavar="N", help="voxels along each axis")
     grid.add_argument("--voxel-size", nargs="+", metavar="MM", help="edges of a voxel")
     grid.add_argument("--grid-center", nargs="+", type=float, metavar="MM", help="position of the grid's centre")
+    meaning = "find how the scanner differs from its description; or take that from jsct calibrate, for each scan"
+    beam.add_argument("--calibrate", nargs="*", type=Path, metavar="FILE", help=meaning)
     penalty.add_argument("--strength", type=float, metavar="LAMBDA", help="the penalty's weight; 0 for none")
     penalty.add_argument("--delta", type=float, help="the difference in 1/mm above which edges are kept")
     penalty.add_argument("--neighbors", type=int, metavar="{6,26}", help="neighbours of a voxel (default: 6)")
@@ -81,7 +83,12 @@ def problem_options(args: argparse.Namespace) -> dict[str, Any]:
     if penalty := given(args, "strength", "delta", "neighbors"):
         options["penalty"] = Penalty(**penalty)
     if args.initial is not None:
-        options["initial"] = _read_volume(Path(args.initial)) if initial_files(args) else _number_or_auto(args.initial)
+        options["initial"] = _read_volume(Path(args.initial)) if _initial_files(args) else _number_or_auto(args.initial)
+    if args.calibrate is not None:
+        from ...preparation.calibration import load_calibration
+
+        found = [load_calibration(path) for path in args.calibrate]
+        options["calibrate"] = found if found[1:] else found[0] if found else True
     return options
 
 
@@ -93,8 +100,12 @@ def _names_in(*groups: str) -> list[str]:
     return [name for name, declared in DECLARED.items() if declared.flag and declared.flag.group in groups]
 
 
-def initial_files(args: argparse.Namespace) -> list[Path]:
-    """The file that --initial names, if it names one."""
+def input_files(args: argparse.Namespace) -> list[Path]:
+    """Those that the flags of the problem name."""
+    return [*_initial_files(args), *(args.calibrate or ())]
+
+
+def _initial_files(args: argparse.Namespace) -> list[Path]:
     return [Path(args.initial)] if args.initial is not None and _number_or_auto(args.initial) is None else []
 
 

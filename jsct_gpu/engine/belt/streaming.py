@@ -16,6 +16,7 @@ from ...model.options import DECLARED, Kept, Options, takes_options
 from ...model.scan import ScanData
 from ...physics.model_error import photon_in
 from ...physics.silhouettes import find_silhouettes
+from ...preparation.calibration import AlongABelt, as_calibration
 from ...support import checks
 from ...support.errors import InputError
 from ..cross_validation import with_smoothing, without_search
@@ -65,10 +66,16 @@ class Belt:
             raise InputError(
                 "a projector of your own, an initial volume and lists of subsets do not fit an endless belt"
             )
+        if arguments.get("calibrate") is True:
+            raise InputError(
+                "a stream cannot calibrate itself, since its first slabs are due before a whole object has passed. "
+                "Calibrate on a scan of one bag (jsct calibrate), and give that"
+            )
         self._arguments = {**arguments, "pad": asked.pad is not False}  # a grid without end states no problem
         self._grid, self._recorded, self.watcher = grid, recorded, Watcher(asked.callback, None)
         self._held: list[HeldViews] = []
         self._each: list[dict[str, Any]] = []
+        self._calibrations: list[AlongABelt | None] = []
         self._energies: Energies | None = None
         self._next: int | None = None  # the first slice that has not been given
         self._plan: Plan | None = None  # from the first object
@@ -82,6 +89,7 @@ class Belt:
             for solution in solutions:
                 if solution.status == "diverged":
                     solution.presented(self.watcher.cuda_index)  # which raises
+                solution = solution.with_calibrations([own.calibration if own else None for own in self._calibrations])
                 yield replace(solution, lost=[*self._lost.popleft(), *map(list, solution.unmatched)])
                 if solution.status == "stopped":
                     return
@@ -107,10 +115,15 @@ class Belt:
             self._each, self.watcher.cuda_index = for_each_scan(self._arguments, len(scans)), scans[0]._cuda_index
             self._energies = Energies.of(scans, Options(**self._each[0])) if scans[1:] else None
             self._held += [HeldViews(self._grid) for _ in scans]
+            asked = (Options(**own).calibrate for own in self._each)
+            self._calibrations = [AlongABelt(as_calibration(own)) if own else None for own in asked]
         if len(scans) != len(self._held):
             raise InputError(f"piece {index} has {len(scans)} scans, and the first had {len(self._held)}")
-        pairs = zip(self._held, scans, strict=True)
-        return [held.add(index, scan) for held, scan in pairs if scan is not None or len(scans) == 1]
+        return [
+            held.add(index, calibrated(scan) if calibrated and isinstance(scan, ScanData) else scan)
+            for held, calibrated, scan in zip(self._held, self._calibrations, scans, strict=True)
+            if scan is not None or len(scans) == 1
+        ]
 
     @property
     def direction(self) -> int:
