@@ -14,12 +14,13 @@ from functools import partial
 import numpy as np
 from judging import REALISTIC, xcist_scan, xcist_truth
 from measured import discs, walnut
-from reporting import HU, command_line, public_data, rms_hu, run_parts, table
+from reporting import command_line, public_data, rms_hu, run_parts, table
 from scipy import ndimage
 
 import jsct_gpu as jsct
+from jsct_gpu.model.beam.materials import material
 from jsct_gpu.model.detector import shifted
-from jsct_gpu.simulate import WATER, simulate_bag
+from jsct_gpu.simulate import simulate_bag
 
 
 def cupping(volume):
@@ -33,8 +34,8 @@ def cupping(volume):
 
 
 def water(volume):
-    solids = xcist_truth().solids
-    return max(abs(volume[at].mean() - WATER) for name, at in solids.items() if "water" in name) / HU
+    true, solids = float(material("water").attenuation(70.0)), xcist_truth().solids
+    return 1000 * max(abs(volume[at].mean() / true - 1) for name, at in solids.items() if "water" in name)
 
 
 def cases(device):

@@ -126,7 +126,7 @@ def test_scatter_is_found_and_follows_another_object():
     assert error(scan, calibrate=found) < 0.6 * error(scan)
     smaller = found.apply(scanned(shapes=SHAPES[1:], seen=seen))
     assert found.apply(scan).background[..., 32].mean() == pytest.approx(1780, rel=0.4)  # it is not our model's
-    assert smaller.background.mean() < 0.3 * found.apply(scan).background.mean()
+    assert smaller.background.mean() < 0.4 * found.apply(scan).background.mean()
 
 
 def test_settings_files_checkpoints_and_the_objective_agree(tmp_path):

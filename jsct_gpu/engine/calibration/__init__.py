@@ -28,6 +28,7 @@ from .views import refine_views
 _COARSE, _FINE = 64, 128  # columns
 _STEP = 0.05  # of a binned pixel: how far a derivative's step moves the ray that it moves most
 _BETTER = 0.8  # of the squared residuals, for another start to be taken
+_ALIKE = 2.0  # the factor within which two estimates bear each other out
 _log = logging.getLogger("jsct_gpu")
 
 
@@ -56,7 +57,7 @@ def calibrate(
             names = [name for name in names if name in found.values]
         if "views" in stage and "views" in groups:
             found = refine_views(fine, found)
-    return found
+    return _with_weak_scatter(fine, found) if "scatter" in groups and not names else found
 
 
 def with_calibration(
@@ -73,6 +74,17 @@ def with_calibration(
                 _log.info("%s", line)
         applied.append(None if asked is None or asked is False else as_calibration(asked))
     return [own.apply(scan) if own else scan for scan, own in zip(scans, applied, strict=True)], applied
+
+
+def _with_weak_scatter(trials: Trials, given: Calibration) -> Calibration:
+    """Uneven matter can mimic it in the solids, and the voxels' errors in the rays; but hardly both, and alike."""
+    name = "single_scatter"
+    steps = {name: _steps(trials)[name]}
+    by_solids = refine(trials, given, steps, lambda trial: unevenness(trial)._replace(least_share=0.0))
+    if name not in by_solids.values:
+        return given
+    by_rays = refine(trials, given, steps, lambda trial: misfit(trial)._replace(least_gain=0.0))
+    return by_solids if 1 / _ALIKE < by_rays.values.get(name, 0.0) / by_solids.values[name] < _ALIKE else given
 
 
 def _listed(fit: Any) -> list[Any]:

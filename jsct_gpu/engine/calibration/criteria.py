@@ -19,7 +19,7 @@ def misfit(trial: Trial) -> Criterion:
     """For where the rays lie. No volume explains rays that contradict each other."""
     weights = trial.weights.ravel()
     sectors = np.arange(len(weights)) * _SECTORS // len(weights)
-    return Criterion(lambda other: other.residuals.ravel() * weights, sectors, 0.0, 0.0)
+    return Criterion(lambda other: other.residuals.ravel() * weights, sectors)
 
 
 def unevenness(trial: Trial) -> Criterion:

@@ -25,8 +25,9 @@ class Criterion(NamedTuple):
 
     residuals: Callable[[Trial], np.ndarray]
     groups: np.ndarray
-    least_change: float  # of their RMS; less is not worth a correction
-    least_share: float  # of their squares that a correction must explain
+    least_change: float = 0.0  # of their RMS; less is not worth a correction
+    least_share: float = 0.0  # of their squares that a correction must explain
+    least_gain: float = LEAST_GAIN  # likewise for each parameter, over what is left
 
 
 class Estimate(NamedTuple):
@@ -80,13 +81,13 @@ def _clearest(
     products = np.array([[np.bincount(criterion.groups, one * other) for one in columns] for other in columns]).T
     least = max(criterion.least_change**2 * len(residuals), criterion.least_share * products[:, -1, -1].sum())
     sets = (chosen for size in range(1, len(names) + 1) for chosen in combinations(range(len(names)), size))
-    estimates = [_estimate(products, list(chosen), names, least) for chosen in sets]
+    estimates = [_estimate(products, list(chosen), names, least, criterion.least_gain) for chosen in sets]
     best = min((each for each in estimates if each.clear), key=lambda each: each.squares, default=None)
     alone = {name: error for each in estimates[: len(names)] for name, error in each.errors.items()}
     return (best.values, alone | best.errors) if best else ({}, alone)
 
 
-def _estimate(products: np.ndarray, chosen: list[int], names: list[str], least_squares: float) -> Estimate:
+def _estimate(products: np.ndarray, chosen: list[int], names: list[str], least: float, least_gain: float) -> Estimate:
     """Least squares within the parameters' limits, with standard errors from how the groups disagree."""
     names, matrices, vectors = [names[k] for k in chosen], products[:, chosen][:, :, chosen], products[:, chosen, -1]
     matrix, vector, inverse = matrices.sum(axis=0), vectors.sum(axis=0), np.linalg.pinv(matrices.sum(axis=0))
@@ -96,6 +97,6 @@ def _estimate(products: np.ndarray, chosen: list[int], names: list[str], least_s
     errors = np.linalg.norm((vectors + matrices @ values) @ inverse, axis=0)
     squares = float(products[:, -1, -1].sum() + values @ (2 * vector + matrix @ values))
     taken = values**2 / np.maximum(np.diag(inverse), 1e-300)  # by each, with the others fitted anew
-    clear = np.all(np.abs(values) > SURE * errors) and np.all(taken > LEAST_GAIN * squares)
+    clear = np.all(np.abs(values) > SURE * errors) and np.all(taken > least_gain * squares)
     found = (dict(zip(names, each.tolist(), strict=True)) for each in (values, errors))
-    return Estimate(next(found), next(found), squares, bool(clear and values @ matrix @ values > least_squares))
+    return Estimate(next(found), next(found), squares, bool(clear and values @ matrix @ values > least))
