@@ -90,7 +90,8 @@ def _planes(scan: Scan) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     _, rows, columns = geometry.shape
     edges = nearest_to_axis(geometry, np.array([-0.5, rows - 0.5]), (columns - 1) / 2)[:, :, 0, 2]
     for z in np.linspace(edges.min(), edges.max(), _PLANES + 2)[1:-1]:
-        places = (z - edges[:, 0]) / (edges[:, 1] - edges[:, 0]) * rows - 0.5
+        with np.errstate(all="ignore"):  # rows that do not step along z see no plane
+            places = (z - edges[:, 0]) / (edges[:, 1] - edges[:, 0]) * rows - 0.5
         if len(views := np.flatnonzero(np.abs(places - (rows - 1) / 2) < rows / 2)) >= 4:
             place = np.clip(places[views], 0, rows - 1)[:, None]
             pair = np.clip(np.floor(place).astype(int) + np.arange(2), 0, rows - 1)

@@ -1,6 +1,7 @@
 """What a pixel of finite size sees of a focal spot of finite size."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -31,4 +32,4 @@ def _sampled_geometries(geometry: Geometry, samples: int, focal_spot: float) -> 
         moved = window(geometry, (middle[0] + places[row], middle[1] + places[column]), geometry.detector_shape, (1, 1))
         vectors = moved.vectors.copy()
         vectors[:, :3] += focal_spot * (places[row] * along + places[column] * up)
-        yield Geometry.from_vectors(vectors, geometry.detector_shape, geometry.detector_radius)
+        yield replace(moved, vectors=vectors)

@@ -225,3 +225,27 @@ def test_the_simulators_flaws_are_those_that_are_found():
     assert np.std(found.of_views["column_shifts"]) == pytest.approx(0.8, rel=0.25)
     scattered = simulate_bag("tiny", view_fraction=0.5, aperture=2, scatter=0.05).scan
     assert 0.002 < (scattered.counts - sound.scan.counts).mean() / 1e5 < 0.05 / np.e
+
+
+@pytest.mark.parametrize("kind", ["parallel", "curved", "stationary", "lying", "masked"])
+def test_the_axis_is_found_on_every_kind_of_scanner(kind):
+    def geometry(offset):
+        if kind == "parallel":
+            own = {"detector_shape": (1, 64), "pixel_size": 1.0, "detector_offset": (0, offset)}
+            return jsct.Geometry.parallel(angles_deg=np.arange(VIEWS) * 180 / VIEWS, **own)
+        if kind == "stationary":
+            own = {"source_to_axis": 120, "source_to_detector": 240, "pixel_size": 2.0, "detector_shape": (4, 64)}
+            ring = np.arange(48) * 13 % 48 * 7.5
+            return jsct.Geometry.stationary(
+                views=192, source_angles_deg=ring, feed_per_cycle=2.0, detector_offset=(0, offset), **own
+            )
+        return fan(curved=kind == "curved", detector_offset=(0, offset))
+
+    scan = scanned(geometry(-1.2), stated=geometry(0))
+    if kind == "lying":
+        vectors = scan.geometry.vectors.reshape(-1, 3)[:, [2, 0, 1]].reshape(-1, 12)
+        scan = jsct.Scan(scan.counts, 1e5, jsct.Geometry.from_vectors(vectors, (1, 64)))
+    if kind == "masked":
+        lost = np.random.default_rng(0).random(scan.geometry.shape) < 0.03
+        scan = jsct.Scan(np.where(lost, 0, scan.counts + 900), 1e5, scan.geometry, mask=lost, background=900.0)
+    assert jsct.calibrate(scan, device="cpu").values == {"axis": pytest.approx(1.2, abs=0.08)}

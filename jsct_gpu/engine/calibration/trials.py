@@ -22,7 +22,7 @@ from ..driver import Driver
 from ..parts import whole_part
 from ..plan import make_plan
 
-_FEWEST_ROWS = 4  # that binning leaves, since a tilt and a feed show between them
+_FEWEST_ROWS = 4  # that binning leaves, since a tilt shows between them
 # Each trial must be the same smooth function of the calibration, so no stopping rule, relief or trimming.
 _RUN = {"algorithm": "vr-js", "passes": 7, "edge_above": 0, "skip_air": False, "pad": True}
 
