@@ -30,7 +30,9 @@ class SubsetDescent(Optimizer):
         self.x, self._next, self.fresh = (self.backend.new_volume() for _ in range(3))
         self._step: JensenStep | GradientStep
         if options.recipe.step == "jensen":
-            averages_at_random = (options.recipe.order, options.recipe.memory) == ("random", "average")
+            # Fitted steps are as long as an average bears, so momentum on top of them would swing.
+            recipe = options.recipe
+            averages_at_random = (recipe.order, recipe.memory, recipe.momentum) == ("random", "average", False)
             self.needs_image = averages_at_random and options.analytic_start and bool(options.model_error)
             self._step = (FittedJensenStep if self.needs_image else JensenStep)(problem, options, self.fresh)
         else:
