@@ -43,6 +43,12 @@ def tilt_deg(geometry: Geometry) -> float:
     return float(np.degrees(np.arctan(column[2] / row[2])))
 
 
+def pixel_size(geometry: Geometry) -> tuple[float, float]:
+    """Of the first view, as (row, column)."""
+    width, height = (float(np.linalg.norm(step[0])) for step in triples(geometry)[2:])
+    return height, width
+
+
 def shifted(geometry: Geometry, up: ArrayLike, across: ArrayLike) -> Geometry:
     """The detector moved, so that what it shows moves on by these millimetres: one number, or one for each view."""
     source, center, column, row = triples(geometry)

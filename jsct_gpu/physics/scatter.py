@@ -3,7 +3,8 @@
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
-from ..model.geometry import Geometry, triples
+from ..model.detector import pixel_size
+from ..model.geometry import Geometry
 
 _SPREAD = 0.2  # of the detector's width: what an object that fills the field scatters falls all over it
 
@@ -13,7 +14,7 @@ def scatter(passed: np.ndarray, blank: np.ndarray, geometry: Geometry, single: f
     passed = np.clip(passed, 1e-9, 1)
     once = passed * -np.log(passed)
     source = blank * (np.float32(single) * once + np.float32(multiple) * (1 - passed - once))
-    (rows, columns), (width, height) = geometry.detector_shape, (np.linalg.norm(s[0]) for s in triples(geometry)[2:])
+    (rows, columns), (height, width) = geometry.detector_shape, pixel_size(geometry)
     # The object goes on past a few rows, but not past the fan.
     along_rows = gaussian_filter1d(np.eye(columns, dtype=np.float32), _SPREAD * columns, mode="constant")
     sigma = min(_SPREAD * columns * width / height, 2 * rows)

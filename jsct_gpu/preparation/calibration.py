@@ -11,7 +11,7 @@ import numpy as np
 
 from ..model import detector
 from ..model.calibration import PARAMETERS, CalibrationData, checked_fields
-from ..model.geometry import Geometry, triples
+from ..model.geometry import Geometry
 from ..model.scan import ScanData
 from ..physics.scatter import scatter
 from ..readers.calibration_json import read_calibration
@@ -108,11 +108,6 @@ def digest(scan: ScanData) -> str:
     """Of a few views, which tell one scan from another."""
     views = np.float32(on_host(scan._counts[:: scan.geometry.views // 4 + 1]))
     return hashlib.sha256(str(scan.geometry.shape).encode() + views.tobytes()).hexdigest()[:32]
-
-
-def pixel_size(geometry: Geometry) -> tuple[float, float]:
-    width, height = (float(np.linalg.norm(step[0])) for step in triples(geometry)[2:])
-    return height, width
 
 
 def load_calibration(path: str | os.PathLike[str]) -> Calibration:

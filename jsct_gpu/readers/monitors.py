@@ -35,7 +35,7 @@ def _read(recording: Recording, group: h5py.Group, name: str) -> np.ndarray | No
     if not isinstance(item, h5py.Dataset) or item.dtype.kind not in "uif" or (item.size or 0) < 2:
         return None
     values = fields.read_list(group, name) if item.size in lengths and item.size == max(item.shape) else None
-    lit = np.zeros(0) if values is None else values[np.isfinite(values) & (values > 0)]
+    lit = np.zeros(0) if values is None else values[_is_read(values)]
     if values is not None and (not len(lit) or np.ptp(lit) <= STEADY * lit.max()):
         return None
     if values is None or 2 * np.count_nonzero(_is_read(_projections(recording, values))) <= lengths[0]:

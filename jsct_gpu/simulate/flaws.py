@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..model.detector import shifted
+from ..model.detector import pixel_size, shifted
 from ..model.geometry import Geometry
 from ..support import checks
 from ..support.errors import InputError
@@ -31,7 +31,7 @@ class Flaws:
         if not (self.misalignment or self.jitter):
             return stated
         deviates = np.random.default_rng([stream[0], 0, 1, *stream[1:]]).standard_normal(stated.views)
-        return shifted(stated, 0, (self.misalignment + self.jitter * deviates) * np.linalg.norm(stated.vectors[0, 6:9]))
+        return shifted(stated, 0, (self.misalignment + self.jitter * deviates) * pixel_size(stated)[1])
 
     def with_scatter(self, blank: Any, integrals: np.ndarray) -> np.ndarray:
         """The mean counts. The spread is a Lorentzian, and so not the one that a calibration assumes."""

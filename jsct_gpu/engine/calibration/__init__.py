@@ -12,12 +12,12 @@ import numpy as np
 from ...coverage import field_radius, resolution
 from ...devices.discovery import ALL_GPUS
 from ...model.calibration import GROUPS, PARAMETERS
-from ...model.detector import axis_column, gantry_angles
+from ...model.detector import axis_column, gantry_angles, pixel_size
 from ...model.grid import Grid
 from ...model.options import Options
 from ...model.scan import ScanData
 from ...preparation.axis import match_opposites
-from ...preparation.calibration import Calibration, as_calibration, digest, pixel_size
+from ...preparation.calibration import Calibration, as_calibration, digest
 from ...support import checks
 from ...support.errors import InputError
 from .criteria import misfit, unevenness
