@@ -187,7 +187,9 @@ def alarms(args):
         for driver, status, faulty, of_the_algorithm in ended:
             (run,), xs = driver.runs, driver.xs
             said = (
-                judge(driver.plan, run, xs, status)[1] if of_the_algorithm else "warning" in judge_fit(run, xs, status)
+                judge(driver.plan, run, xs, status)[1]
+                if of_the_algorithm
+                else "warning" in judge_fit(run, xs, status, driver.plan.grid)
             )
             wrong[faulty] += bool(said) != faulty
         return wrong

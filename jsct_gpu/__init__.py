@@ -15,19 +15,18 @@ from .support.errors import DeviceError, DivergenceError, InputError, JsctError,
 if TYPE_CHECKING:
     from .cluster import batch
     from .engine.belt.streaming import stream
-    from .engine.calibration import calibrate
+    from .engine.calibration import Calibration, calibrate, load_calibration
     from .engine.objective import objective
     from .engine.reconstruction import decompose, plan_memory, reconstruct
     from .io import load_geometry, load_maps, load_result, load_scan
-    from .preparation.calibration import Calibration, load_calibration
     from .projectors.pair import projector
 
 # Loaded on first use, so that importing the package stays quick.
 _LAZY = {
-    "Calibration": ".preparation.calibration",
+    "Calibration": ".engine.calibration",
     "batch": ".cluster",
     "calibrate": ".engine.calibration",
-    "load_calibration": ".preparation.calibration",
+    "load_calibration": ".engine.calibration",
     "decompose": ".engine.reconstruction",
     "load_geometry": ".io",
     "load_maps": ".io",

@@ -49,8 +49,8 @@ def add_parser(subparsers: Any) -> None:
 def run(args: argparse.Namespace) -> None:
     from ..engine.belt.ledger import Ledger
     from ..engine.belt.watching import finished_bags
+    from ..engine.calibration import load_calibration
     from ..files.text import printable
-    from ..preparation.calibration import load_calibration
     from ..preparation.following import follow
     from ..writers.maps import output_check
 

@@ -4,9 +4,10 @@ import math
 
 import numpy as np
 
-from ..model.geometry import Geometry, pixel_rays, triples
+from ..model.geometry import Geometry, pixel_rays, select_views, triples
 from ..model.grid import Grid
 from ..support.errors import InputError
+from ..support.sampling import evenly
 
 
 def nearest_to_axis(geometry: Geometry, rows: np.ndarray | float, columns: np.ndarray | float) -> np.ndarray:
@@ -40,6 +41,12 @@ def view_heights(geometry: Geometry) -> np.ndarray:
     """The z at which each view's central ray passes the axis."""
     rows, columns = geometry.detector_shape
     return nearest_to_axis(geometry, (rows - 1) / 2, (columns - 1) / 2)[:, 0, 0, 2]
+
+
+def stays_in_place(geometry: Geometry) -> bool:
+    """Whether all views see about the same part of the object, unlike those of a helix."""
+    few = select_views(geometry, evenly(geometry.views, 64))
+    return bool(np.ptp(view_heights(few)) < resolution(few)[0] * geometry.detector_shape[0] / 2)
 
 
 def fan_sides(geometry: Geometry) -> tuple[float, float]:

@@ -18,7 +18,7 @@ from ..results import Result
 from ..support import checks
 from ..support.errors import DivergenceError, InputError, warn
 from .reconstruction import reconstruct
-from .verdict import POOR_FIT_WORDS
+from .verdict import FLAWED_WORDS, POOR_FIT_WORDS
 
 _REFERENCE = "vr-js"
 
@@ -143,7 +143,7 @@ def compare(
         try:
             label = f"{name}, {count} subsets" if count else name
             with warnings.catch_warnings():  # a slow run fits poorly; only the optimum's fit says anything of the scan
-                warnings.filterwarnings("ignore", POOR_FIT_WORDS)
+                warnings.filterwarnings("ignore", f"{POOR_FIT_WORDS}|{FLAWED_WORDS}")
                 result = run(label, algorithm=name, subsets=count, passes=passes, initial=initial)
         except DivergenceError as error:
             warn(str(error))

@@ -166,7 +166,7 @@ class Driver:
                 settings |= {"subsets": len(subsets), "subset_views": [views.tolist() for views in subsets]}
             else:
                 settings["subsets"] = subsets
-            fit = judge_fit(run, self.xs, status) if run.history and status != "diverged" else {}
+            fit = judge_fit(run, self.xs, status, extent.wanted) if run.history and status != "diverged" else {}
             accounts.append(Account(run.history, settings, fit))
         unmatched = find_unmatched(self.runs, self._volume, extent.wanted) if plan.energies else ()
         reliable = None

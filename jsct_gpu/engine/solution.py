@@ -13,6 +13,7 @@ from ..model.result import PassRecord
 from ..results import Maps, Result
 from ..support import checks
 from ..support.errors import DivergenceError, warn
+from .diagnosis.wording import CALIBRATE, CALIBRATED
 from .energies import Energies
 from .settings import joined_settings
 
@@ -47,10 +48,11 @@ class Solution:
 
     def with_calibrations(self, applied: Sequence[CalibrationData | None]) -> "Solution":
         """Each scan's goes into its settings."""
-        accounts = (
-            own._replace(settings=own.settings | {"calibrate": calibration.as_settings()}) if calibration else own
-            for own, calibration in zip(self.accounts, applied, strict=True)
-        )
+        accounts = list(self.accounts)
+        for index, ((history, settings, fit), calibration) in enumerate(zip(accounts, applied, strict=True)):
+            if calibration:
+                fit = fit | {"warning": fit["warning"].replace(CALIBRATE, CALIBRATED)} if "warning" in fit else fit
+                accounts[index] = Account(history, settings | {"calibrate": calibration.as_settings()}, fit)
         return replace(self, accounts=tuple(accounts))
 
     def with_settings(self, **more: Any) -> "Solution":

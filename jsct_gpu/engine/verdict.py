@@ -11,12 +11,15 @@ from ..algorithms.monitor import LEAST_STEPS, recent
 from ..coverage import view_heights
 from ..devices.backend import Array
 from ..model.grid import Grid
+from .diagnosis import Diagnosis
+from .diagnosis.wording import NO_ONE_CAUSE, told
 from .parts.cutting import detector_height
 from .plan import Plan
 from .run import Run
 from .solution import Stretch
 
-POOR_FIT_WORDS = "the volume explains the data poorly"
+POOR_FIT_WORDS, FLAWED_WORDS = "the volume explains the data poorly", "the volume is flawed"
+_OURS = ("native", "astra")  # projectors, whose rays the geometry describes
 _POOR_FIT = 1.5  # a misfit. Sound bags have about 0.5, and up to 1.3 if their walls are far thinner than a voxel
 _ODD = 4.0  # times its neighbours' misfit, a view or a column is at fault; a wall along the rays makes less
 _LEAST_ODD = 1.2  # a misfit that noise alone does not reach, however well the neighbours fit
@@ -47,9 +50,15 @@ def judge(plan: Plan, run: Run, xs: Sequence[Array], status: str) -> tuple[str, 
     return status, ""
 
 
-def judge_fit(run: Run, xs: Sequence[Array], status: str) -> dict[str, Any]:
-    """How well the volume explains the data, with a warning if it does so poorly. docs/faults.md has the figures."""
-    misfits = measure_misfits(run.problem, run.predict(xs))
+def judge_fit(run: Run, xs: Sequence[Array], status: str, wanted: Grid) -> dict[str, Any]:
+    """How well the volume explains the data, with a warning of what is wrong. docs/faults.md has the figures."""
+    settled = status == "converged" or (len(run.changes) > 2 and run.changes[-1] < _VISIBLE * run.sizes[-1])
+    projected, diagnosis = run.predict(xs), None
+    # What a run from a constant has yet to do would pass for the scanner's fault.
+    if settled and (status == "converged" or run.options.analytic_start) and run.problem.system.name in _OURS:
+        diagnosis = Diagnosis(run.problem, run.rays.scan, run.optimizer.x, wanted)
+        projected = diagnosis.watching(projected)
+    misfits = measure_misfits(run.problem, projected)
     if not np.isfinite(misfits.whole):
         return {}
     (view, odd_view), (column, odd_column) = _oddest(misfits.of_views), _oddest(misfits.of_columns)
@@ -59,21 +68,21 @@ def judge_fit(run: Run, xs: Sequence[Array], status: str) -> dict[str, Any]:
     }
     view = view if run.rays.views is None else int(run.rays.views[view])
     fit = {"misfit": float(misfits.whole), "worst_view": view, "worst_column": column} | fit
-    settled = status == "converged" or (len(run.changes) > 2 and run.changes[-1] < _VISIBLE * run.sizes[-1])
-    causes = []
+    causes, poor = [], settled and misfits.whole > _POOR_FIT
     if odd_view and run.changes:
         causes.append(f"view {view} fits far worse than its neighbours: check its angle and its beam, or mask it")
     if odd_column and run.changes:
         causes.append(f"column {column} fits far worse than its neighbours: check its flat, mask it, or use --rings")
-    if settled and misfits.whole > _POOR_FIT and not causes:
-        causes.append(
-            "try --calibrate, or check the position of the axis (--center), the order of the axes (--axes), the "
-            "angles and their sense, the blank, and that the grid holds the object and the penalty is not too strong"
-        )
-        if status != "converged":
-            causes.append("or the run has had too few passes")
+    heading = POOR_FIT_WORDS if poor or causes else FLAWED_WORDS
+    found = diagnosis.causes(fits_poorly=poor) if diagnosis else {"disorder": 1.0} if poor else {}
+    if found.pop("disorder", None) and not causes:
+        causes = [NO_ONE_CAUSE, *["or the run has had too few passes"] * (status != "converged")]
+    elif not found.keys().isdisjoint(("truncation", "fringes")):  # they spoil single views and columns too
+        causes = []
+    if found:
+        fit["causes"], causes = found, told(found) + causes
     if causes:
-        fit["warning"] = f"{POOR_FIT_WORDS} (misfit {misfits.whole:.2g}); {'; '.join(causes)}"
+        fit["warning"] = f"{heading} (misfit {misfits.whole:.2g}); {'; '.join(causes)}"
     return fit
 
 

@@ -7,6 +7,8 @@ from numpy.typing import ArrayLike
 
 from .geometry import Geometry, pixel_rays, select_views, triples
 
+_WIDEST_STEP = 30.0  # degrees
+
 
 def window(geometry: Geometry, middle: tuple[float, float], shape: tuple[int, ...], bins: tuple[int, ...]) -> Geometry:
     """A detector of `shape` binned pixels on the same surface, centred on the (row, column) `middle` of this one."""
@@ -74,6 +76,12 @@ def gantry_angles(geometry: Geometry) -> np.ndarray:
     """Each view's angle in degrees, as the geometries take it: an offset of the detector does not change it."""
     beam = geometry.vectors[:, :2] * (1 if geometry.beam == "parallel" else -1)
     return np.degrees(np.unwrap(np.arctan2(-beam[:, 0], beam[:, 1])))
+
+
+def turns_steadily(geometry: Geometry) -> bool:
+    """In one sense, and so slowly that a view looks like the one before. A ring of sources fires far apart."""
+    steps = np.diff(gantry_angles(geometry))
+    return bool(len(steps) and (np.all(steps > 0) or np.all(steps < 0)) and np.abs(steps).max() < _WIDEST_STEP)
 
 
 def axis_column(geometry: Geometry) -> float:

@@ -1,22 +1,36 @@
 """Scatter that follows the object, from a scan's own counts. docs/calibration.md has the model."""
 
+from collections.abc import Mapping
+from functools import lru_cache
+
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
-from ..model.detector import pixel_size
-from ..model.geometry import Geometry
+KINDS = ("single_scatter", "multiple_scatter")
+# Of the detector's width. What a wide object scatters falls all over it, but for Rayleigh's narrow cone.
+_WIDE, _NARROW = 0.2, 0.04
+_RAYLEIGH = 0.35  # of the single scatter that meets a detector, in photon transport through baggage at 80 to 140 kV
 
-_SPREAD = 0.2  # of the detector's width: what an object that fills the field scatters falls all over it
+
+def scatter(passed: np.ndarray, blank: np.ndarray, aspect: float, shares: Mapping[str, float]) -> np.ndarray:
+    """In counts, as (view, row, column). `aspect` is a pixel's width over its height.
+
+    Of a ray's photons, the share `p exp(-p)` interacts once; those that do so more often add the rest.
+    """
+    passed, (rows, columns) = np.clip(passed, 1e-9, 1), passed.shape[1:]
+    once, (single, multiple) = passed * -np.log(passed), (shares.get(name, 0.0) for name in KINDS)
+    sources = {
+        _WIDE: single * (1 - _RAYLEIGH) * once + multiple * (1 - passed - once),
+        _NARROW: single * _RAYLEIGH * once,
+    }
+    total = np.zeros_like(passed)
+    for width, source in sources.items():
+        # The object goes on past a few rows, but not past the fan.
+        along_rows = (blank * source).reshape(-1, columns) @ _spread(columns, width * columns, "constant")
+        total += _spread(rows, min(width * columns * aspect, 2 * rows), "reflect").T @ along_rows.reshape(passed.shape)
+    return np.maximum(total, 0)
 
 
-def scatter(passed: np.ndarray, blank: np.ndarray, geometry: Geometry, single: float, multiple: float) -> np.ndarray:
-    """In counts. Of a ray's photons, the share `p exp(-p)` interacts once; those that do so more often add the rest."""
-    passed = np.clip(passed, 1e-9, 1)
-    once = passed * -np.log(passed)
-    source = blank * (np.float32(single) * once + np.float32(multiple) * (1 - passed - once))
-    (rows, columns), (height, width) = geometry.detector_shape, pixel_size(geometry)
-    # The object goes on past a few rows, but not past the fan.
-    along_rows = gaussian_filter1d(np.eye(columns, dtype=np.float32), _SPREAD * columns, mode="constant")
-    sigma = min(_SPREAD * columns * width / height, 2 * rows)
-    along_columns = gaussian_filter1d(np.eye(rows, dtype=np.float32), sigma, axis=0, mode="reflect")
-    return np.maximum(along_columns @ (source @ along_rows), 0)
+@lru_cache(8)
+def _spread(pixels: int, sigma: float, mode: str) -> np.ndarray:
+    return gaussian_filter1d(np.eye(pixels, dtype=np.float32), sigma, mode=mode)

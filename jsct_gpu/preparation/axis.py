@@ -8,10 +8,12 @@ from scipy.ndimage import gaussian_filter1d
 
 from ..coverage import nearest_to_axis, view_heights
 from ..model.geometry import Geometry, select_views, triples
+from ..model.scan import ScanData
+from ..support.arrays import gathered
 from ..support.errors import InputError, warn
 from ..support.sampling import evenly
-from .scan import Scan
 
+SURE_OFFSET = 0.25  # columns: twice what it misses the axis by, on measured scans
 _COARSEST = 128  # columns, when all are tried
 _MOST_VIEWS = 96  # of those that have an opposite
 _LEAST_OVERLAP = 6  # columns
@@ -24,16 +26,20 @@ class Match(NamedTuple):
     unlikeness: float  # of opposite rays: 0 if they are equal, and about 1 if they are unrelated
     if_reversed: float  # the same, had the scanner turned the other way
 
+    @property
+    def is_reversed(self) -> bool:
+        return 2 * self.if_reversed < self.unlikeness
 
-def find_axis(scan: Scan) -> float:
+
+def find_axis(scan: ScanData) -> float:
     """The column of the axis at the middle row."""
     match = match_opposites(scan)
-    if scan.geometry.beam == "cone" and 2 * match.if_reversed < match.unlikeness:
+    if match.is_reversed:
         warn("opposite rays match better if the rotation is reversed. Try reverse_rotation in the scanner description")
     return match.column
 
 
-def match_opposites(scan: Scan) -> Match:
+def match_opposites(scan: ScanData) -> Match:
     geometry = scan.geometry
     if geometry.views < 4 or geometry.detector_shape[1] < 16:
         raise InputError(f"center is 'auto', which needs at least 4 views and 16 columns. {_FIX}")
@@ -84,7 +90,7 @@ def _best_match(geometry: Geometry, lines: np.ndarray) -> Match:
     return Match(twice / 2, float(unlike.min()), if_reversed)
 
 
-def _planes(scan: Scan) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+def _planes(scan: ScanData) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Of a scan that moves along z: for some planes, the views that see each, and its sinogram in their rows."""
     geometry = scan.geometry
     _, rows, columns = geometry.shape
@@ -100,18 +106,19 @@ def _planes(scan: Scan) -> Iterator[tuple[np.ndarray, np.ndarray]]:
             yield views, _filled(line_integrals(scan, rays, shares)[:, None])
 
 
-def line_integrals(scan: Scan, rays: Any, weights: Any = 1.0) -> np.ndarray:
+def line_integrals(scan: ScanData, rays: Any, weights: Any = 1.0) -> np.ndarray:
     """Of the counts at the index `rays`, summed over its second axis. NaN where all of those are left out."""
     shape = scan.geometry.shape
     weights = weights if scan.mask is None else weights * ~np.broadcast_to(scan.mask, shape)[rays]
     counts, blank = (
-        (np.broadcast_to(a, shape)[rays] * weights).sum(axis=1, dtype=np.float64) for a in (scan.counts, scan.blank)
+        (values * weights).sum(axis=1, dtype=np.float64)
+        for values in (gathered(scan._counts, rays), np.broadcast_to(scan.blank, shape)[rays])
     )
     with np.errstate(invalid="ignore", divide="ignore"):
         return -np.log(np.maximum(counts / blank, 1e-3))
 
 
-def _sinograms(scan: Scan) -> np.ndarray:
+def _sinograms(scan: ScanData) -> np.ndarray:
     """Line integrals as (view, band of rows, column). A cone's rays have opposites only near the source's plane."""
     geometry = scan.geometry
     _, rows, columns = geometry.shape

@@ -1,73 +1,87 @@
-"""`Calibration`: applying what was found about a scanner to its scans."""
+"""Applying what was found about a scanner to its scans."""
 
 import hashlib
-import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
+from ..coverage import view_heights
 from ..model import detector
-from ..model.calibration import PARAMETERS, CalibrationData, checked_fields
+from ..model.beam.spectrum import Spectrum
+from ..model.calibration import PARAMETERS, CalibrationData
 from ..model.geometry import Geometry
 from ..model.scan import ScanData
-from ..physics.scatter import scatter
-from ..readers.calibration_json import read_calibration
+from ..physics.filtration import across, adjusted, has_bowtie
+from ..physics.scatter import KINDS, scatter
 from ..support import checks
 from ..support.arrays import on_host, views_at_once
 from ..support.errors import InputError
 from .scan import Scan, scan_without_copies
 from .screening.screen import Rays
 
+ScatterModel = Callable[[np.ndarray, np.ndarray], np.ndarray]  # from the share that passes and the blank, to counts
 _DEEPEST = 2.0  # times the depth: few rays told the curve beyond that, so its factor stays there
 
 
-class Calibration(CalibrationData):
-    """How a scanner differs from its description, as `jsct.calibrate` finds it. Print it for a report."""
+def applied(calibration: CalibrationData, scan: ScanData, views: Any = 0, count: int = 1, turned: float = 0.0) -> Scan:
+    """To a scan of those `views` out of so many, whose first has `turned` by these degrees since the start."""
+    found, of_views = dict.fromkeys(PARAMETERS, 0.0) | dict(calibration.values), calibration.of_views
+    rows, columns = (of_views.get(name, np.zeros(count))[views] for name in ("row_shifts", "column_shifts"))
+    progress, (height, width) = np.add(views, 0.5) / count - 0.5, calibration.pixel_size
+    rows, columns = rows + found["row_drift"] * progress, columns + found["column_drift"] * progress
+    geometry = detector.rotating_by(_fed(scan.geometry, found["feed"] / 100), found["rotation"] / 100, turned)
+    geometry = detector.turned(geometry, found["tilt"])
+    geometry = detector.shifted(geometry, (rows + found["height"]) * height, (columns + found["axis"]) * width)
+    rays = Rays(scan._counts, scan.blank, scan.mask)
+    rays.spectrum, rays.background = spectrum_under(calibration, scan), scan.background
+    if "beam" in of_views:
+        rays.blank = (scan.blank * (1 + of_views["beam"][views, None, None] / 100)).astype(np.float32)
+    if model := scatter_model(calibration, geometry):
+        rays.background = _view_by_view(rays, lambda passed, blank, known: known + scatter_in(model, passed, blank))
+    if any(curve := (found["hardening"] / 100, found["hardening_bend"] / 100)):
+        if scan.spectrum is not None:
+            raise InputError(
+                "the calibration has a curve for hardening, and the scan a spectrum, so hardening would be "
+                "corrected twice. Leave the spectrum out, or calibrate with it"
+            )
+        rays.counts = _view_by_view(rays, partial(_straightened, calibration.depth, curve))
+    return scan_without_copies(rays, geometry, scan._cuda_index)
 
-    def apply(self, scan: ScanData) -> Scan:
-        """A new scan. On another scan than its own, this applies only what belongs to the scanner."""
-        if digest(checks.instance("scan", scan, ScanData)) != self.scan:
-            return self._of_the_scanner()._at(scan)
-        if any(len(values) != scan.geometry.views for values in self.of_views.values()):
-            raise InputError("the calibration was made on this scan, but has not a value for each view. Make it again")
-        return self._at(scan, np.arange(scan.geometry.views), scan.geometry.views)
 
-    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-        """Writes it as JSON, whole or not at all."""
-        from ..writers.calibration_json import save_calibration
+def of_the_scanner(calibration: CalibrationData) -> CalibrationData:
+    values = {name: value for name, value in calibration.values.items() if PARAMETERS[name].group != "views"}
+    return replace(calibration, values=values, of_views={})
 
-        save_calibration(self, path, overwrite=overwrite)
 
-    def _of_the_scanner(self) -> "Calibration":
-        values = {name: value for name, value in self.values.items() if PARAMETERS[name].group != "views"}
-        return replace(self, values=values, of_views={})
+def _fed(geometry: Geometry, excess: float) -> Geometry:
+    """With that share more of travel, from z = 0."""
+    if not excess:
+        return geometry
+    vectors = geometry.vectors.copy()
+    vectors[:, [2, 5] if geometry.beam == "cone" else [5]] += excess * view_heights(geometry)[:, None]
+    return replace(geometry, vectors=vectors)
 
-    def _at(self, scan: ScanData, views: Any = 0, count: int = 1, turned: float = 0.0) -> Scan:
-        """For a scan of those `views` out of so many, whose first has `turned` by these degrees since the start."""
-        found = dict.fromkeys(PARAMETERS, 0.0) | dict(self.values)
-        rows, columns = (self.of_views.get(name, np.zeros(count))[views] for name in ("row_shifts", "column_shifts"))
-        progress = np.add(views, 0.5) / count - 0.5
-        rows, columns = rows + found["row_drift"] * progress, columns + found["column_drift"] * progress
-        geometry = detector.rotating_by(scan.geometry, found["rotation"] / 100, turned)
-        geometry = detector.turned(geometry, found["tilt"])
-        geometry = detector.shifted(geometry, rows * self.pixel_size[0], (columns + found["axis"]) * self.pixel_size[1])
-        rays = Rays(scan._counts, scan.blank, scan.mask)
-        rays.spectrum, rays.background = scan.spectrum, scan.background
-        if "beam" in self.of_views:
-            rays.blank = (scan.blank * (1 + self.of_views["beam"][views, None, None] / 100)).astype(np.float32)
-        if any(shares := (found["single_scatter"] / 100, found["multiple_scatter"] / 100)):
-            rays.background = _view_by_view(rays, partial(_with_scatter, geometry, shares))
-        if any(curve := (found["hardening"] / 100, found["hardening_bend"] / 100)):
-            if scan.spectrum is not None:
-                raise InputError(
-                    "the calibration has a curve for hardening, and the scan a spectrum, so hardening would be "
-                    "corrected twice. Leave the spectrum out, or calibrate with it"
-                )
-            rays.counts = _view_by_view(rays, partial(_straightened, self.depth, curve))
-        return scan_without_copies(rays, geometry, scan._cuda_index)
+
+def spectrum_under(calibration: CalibrationData, scan: ScanData) -> Spectrum | None:
+    values, spectrum = calibration.values, scan.spectrum
+    aluminium: Any = calibration.stated_aluminium * max(calibration.filtration - 1, 0)
+    if not (len(calibration.bowtie) or "voltage" in values or "filtration" in values):
+        return spectrum
+    if spectrum is None:
+        raise InputError(
+            "the calibration corrects a spectrum, and the scan has none. Give the one that it was made with"
+        )
+    if len(calibration.bowtie):
+        if has_bowtie(spectrum):
+            raise InputError(
+                "the calibration has a bowtie, and so has the scan's spectrum, so it would count twice. Give the "
+                "spectrum that it was made with"
+            )
+        aluminium = aluminium + across(calibration.bowtie, scan.geometry.shape[2]) * (1 + values.get("bowtie", 0) / 100)
+    return adjusted(spectrum, values.get("voltage", 0.0) / 100, min(calibration.filtration, 1), aluminium)
 
 
 def _view_by_view(rays: Rays, function: Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]) -> np.ndarray:
@@ -86,12 +100,15 @@ def _view_by_view(rays: Rays, function: Callable[[np.ndarray, np.ndarray, np.nda
     return values
 
 
-def _with_scatter(
-    geometry: Geometry, shares: tuple[float, float], passed: np.ndarray, blank: np.ndarray, background: np.ndarray
-) -> np.ndarray:
-    """The counts hold the scatter too, so the primary rays are found in two steps."""
-    primary = passed - scatter(passed, blank, geometry, *shares) / np.where(blank > 0, blank, np.inf)
-    return background + scatter(primary, blank, geometry, *shares)
+def scatter_model(calibration: CalibrationData, geometry: Geometry) -> ScatterModel | None:
+    shares = {name: value / 100 for name, value in calibration.values.items() if name in KINDS and value}
+    height, width = detector.pixel_size(geometry)
+    return partial(scatter, aspect=width / height, shares=shares) if shares else None
+
+
+def scatter_in(model: ScatterModel, passed: np.ndarray, blank: np.ndarray) -> np.ndarray:
+    """What has `passed` holds the scatter too, so the primary rays are found in two steps."""
+    return model(passed - model(passed, blank) / np.where(blank > 0, blank, np.inf), blank)
 
 
 def _straightened(
@@ -110,23 +127,11 @@ def digest(scan: ScanData) -> str:
     return hashlib.sha256(str(scan.geometry.shape).encode() + views.tobytes()).hexdigest()[:32]
 
 
-def load_calibration(path: str | os.PathLike[str]) -> Calibration:
-    """Reads what `Calibration.save` wrote."""
-    return Calibration(**read_calibration(path))
-
-
-def as_calibration(value: Any) -> Calibration:
-    """From one, its file or a result's settings."""
-    if isinstance(value, Calibration):
-        return value
-    return Calibration(**checked_fields(value)) if isinstance(value, Mapping) else load_calibration(value)
-
-
 class AlongABelt:
-    """Gives each of a belt's pieces in turn as `apply` would give it within the whole."""
+    """Gives each of a belt's pieces in turn as it would be within the whole."""
 
-    def __init__(self, calibration: Calibration) -> None:
-        self.calibration = calibration._of_the_scanner()
+    def __init__(self, calibration: CalibrationData) -> None:
+        self.calibration = of_the_scanner(calibration)
         self._angles: tuple[float, float] | None = None  # of the first view and of the latest, unwrapped
 
     def __call__(self, piece: ScanData) -> Scan:
@@ -134,4 +139,4 @@ class AlongABelt:
         first, latest = self._angles or (angles[0], angles[0])
         angles += 360 * round((latest - angles[0]) / 360)
         self._angles = first, angles[-1]
-        return self.calibration._at(piece, turned=angles[0] - first)
+        return applied(self.calibration, piece, turned=angles[0] - first)

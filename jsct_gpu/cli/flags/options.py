@@ -85,7 +85,7 @@ def problem_options(args: argparse.Namespace) -> dict[str, Any]:
     if args.initial is not None:
         options["initial"] = _read_volume(Path(args.initial)) if _initial_files(args) else _number_or_auto(args.initial)
     if args.calibrate is not None:
-        from ...preparation.calibration import load_calibration
+        from ...engine.calibration import load_calibration
 
         found = [load_calibration(path) for path in args.calibrate]
         options["calibrate"] = found if found[1:] else found[0] if found else True

@@ -16,9 +16,10 @@ from ...model.options import DECLARED, Kept, Options, takes_options
 from ...model.scan import ScanData
 from ...physics.model_error import photon_in
 from ...physics.silhouettes import find_silhouettes
-from ...preparation.calibration import AlongABelt, as_calibration
+from ...preparation.calibration import AlongABelt
 from ...support import checks
 from ...support.errors import InputError
+from ..calibration import as_calibration
 from ..cross_validation import with_smoothing, without_search
 from ..energies import Energies
 from ..extent import Extent

@@ -1,42 +1,95 @@
 """What a calibration is judged by. Each is set up on one trial, and then reads any trial in the same way."""
 
-import numpy as np
-from scipy import ndimage
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
-from .fitting import Criterion
+import numpy as np
+
+from ...coverage import Frame, elevation
+from ...model.beam.materials import material
+from ...physics import planes, solids
+from ...physics.evidence import Needs
+from .references import Reference, check_value, voxels_of
 from .trials import Trial
 
 _SECTORS = 24  # of the views, whose errors count as independent
-_STEEPEST = 0.12  # of a voxel's value, between its neighbours: more than cupping, and less than an edge
-_LIGHTEST = 0.3  # of the typical attenuation. Lighter things, such as clothes and foam, are not even
-_FEWEST = 20  # voxels of a solid
-_CELL = 6  # voxels along an edge of the cells whose errors count as independent
-_MOSTLY = 0.5  # of the unevenness must be the beam's, or the matter itself is uneven, as a nut's shell is
-_VISIBLE = 0.005  # unevenness, as an RMS: 5 HU
+_VISIBLE = 0.005  # of a solid's value, as an RMS: 5 HU
 
 
-def misfit(trial: Trial) -> Criterion:
-    """For where the rays lie. No volume explains rays that contradict each other."""
+class Criterion(NamedTuple):
+    """What is to be 0 in a trial. The residuals of one group may share their errors."""
+
+    residuals: Callable[[Trial], np.ndarray]
+    groups: np.ndarray
+    needs: Needs
+    has_outliers: bool = True
+    for_a_spectrum: float = 0.0  # the change that it takes to overrule a stated one
+
+
+def of_the_geometry(trial: Trial) -> list[Criterion]:
+    """The misfit. No volume explains rays that contradict each other."""
     weights = trial.weights.ravel()
     sectors = np.arange(len(weights)) * _SECTORS // len(weights)
-    return Criterion(lambda other: other.residuals.ravel() * weights, sectors)
+    return [Criterion(lambda other: other.residuals.ravel() * weights, sectors, Needs())]
 
 
-def unevenness(trial: Trial) -> Criterion:
-    """Of the solids' cores, about each one's mean. For the beam, since a volume takes up hardening and most scatter."""
-    volume = trial.volume
-    matter = volume[volume > 0.1 * np.sum(volume**2) / (np.sum(volume) or 1.0)]
-    rise = ndimage.morphological_gradient(volume, size=3, mode="nearest")
-    lightest = _LIGHTEST * np.median(matter) if len(matter) else np.inf
-    labels = ndimage.label((volume > lightest) & (rise < _STEEPEST * volume))[0]
-    labels[np.bincount(labels.ravel())[labels] < _FEWEST] = 0
+def of_solids(references: Sequence[Reference], trial: Trial) -> list[Criterion]:
+    """For the beam. Not the misfit, since a volume takes up hardening and most scatter."""
+    labels = solids.labelled(solids.is_core(trial.volume, solids.lightest_solid(trial.volume)))
+    known = (_known_matter(own, trial, labels) for own in references)
+    return [_unevenness(labels), *known]
+
+
+def of_any_solids(trial: Trial) -> list[Criterion]:
+    """For the size of a flaw that is known to be there, however uneven they are besides."""
+    return [own._replace(needs=Needs()) for own in of_solids([], trial)]
+
+
+def of_solids_and_views(trial: Trial) -> list[Criterion]:
+    return [*of_solids([], trial), *_disagreement(trial)]
+
+
+def _unevenness(labels: np.ndarray) -> Criterion:
+    """Of the solids' cores, about each one's mean."""
     voxels = np.flatnonzero(labels)
-    solids = np.unique(labels.flat[voxels], return_inverse=True)[1]
-    cells = np.ravel_multi_index(tuple(at // _CELL for at in np.unravel_index(voxels, labels.shape)), labels.shape)
 
     def residuals(other: Trial) -> np.ndarray:
         values = other.volume.flat[voxels].astype(np.float64)
-        means = np.bincount(solids, values) / np.bincount(solids)
-        return values / np.maximum(means, 1e-30)[solids] - 1
+        return values / np.maximum(solids.means_of(values, labels.flat[voxels]), 1e-30) - 1
 
-    return Criterion(residuals, np.unique(cells, return_inverse=True)[1], _VISIBLE, _MOSTLY)
+    return Criterion(
+        residuals, solids.cells_of(voxels, labels.shape), Needs(solids.MOSTLY, _VISIBLE), True, solids.BY_COMPOSITION
+    )
+
+
+def _known_matter(reference: Reference, trial: Trial, labels: np.ndarray) -> Criterion:
+    """Its value is known if the volume has an energy, and it is even in any case."""
+    voxels, matter = voxels_of(reference, trial.volume, trial.grid, labels), material(reference.material)
+    check_value(reference, trial.volume.flat[voxels], trial.energy_kev)
+
+    def residuals(other: Trial) -> np.ndarray:
+        values = other.volume.flat[voxels].astype(np.float64)
+        return values / (values.mean() if other.energy_kev is None else matter.attenuation(other.energy_kev)) - 1
+
+    return Criterion(
+        residuals, solids.cells_of(voxels, labels.shape, fewest=_SECTORS), Needs(0.0, _VISIBLE), True, _VISIBLE
+    )
+
+
+def _disagreement(trial: Trial) -> list[Criterion]:
+    """Between the views of some planes, in what any object's views agree on."""
+    frame = Frame.of(trial.geometry, aligned=True)
+    geometry, z = frame.geometry(trial.geometry), frame.grid(trial.grid).coordinates()[0]
+    chosen = planes.telling_planes(geometry, z, trial.volume.transpose(frame.axes), slice(None)).values()
+    if not chosen or elevation(geometry):
+        return []
+
+    def coefficients(rays: np.ndarray) -> np.ndarray:
+        lines = (own.parallel(own.binned(frame.rays(rays)[own.views, own.rows])) for own in chosen)
+        return planes.inconsistent(np.array(list(lines)))
+
+    trust = planes.trust_in(of_predictions := coefficients(trial.predicted))
+    groups = np.indices(of_predictions.shape)[1].ravel()  # an object runs through many planes, and errs alike in them
+    return [
+        Criterion(lambda other: (trust * coefficients(other.left)).ravel(), groups, planes.DISAGREEING, False, np.inf)
+    ]

@@ -1,102 +1,100 @@
 """Gauss-Newton steps over whole trials, whose derivatives so leave out all that the volume can take up."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from itertools import combinations
-from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import lsq_linear
 
-from ...model.calibration import PARAMETERS
-from ...preparation.calibration import Calibration
+from ...model.calibration import OF_A_SPECTRUM, PARAMETERS
+from ...physics.evidence import Evidence, clearest, robust_weights
+from .calibration import Calibration
+from .criteria import Criterion
 from .trials import Trial, Trials
 
-SURE = 4.0  # standard errors, which miss the errors that all groups share
-LEAST_GAIN = 0.05  # of the squared residuals. The voxels' own errors offer less
-_MOST_ROUNDS = 6
-_NEAR = 2  # of the steps that derivatives are taken over: a shorter move is the last
+_MOST_ROUNDS, _MOST_AT_ONCE = 6, 4
+_NEAR, _FAR = 2, 4  # of the steps that slopes are taken over: a shorter move is the last; a longer one outdates them
+_RARE = ("multiple_scatter",)  # it does to the darkest rays what single scatter does, but not to the values
 _LONGEST = 4.0  # times the step that was asked for
-_OUTLIER = 3.0  # times the spread of most residuals. Metal and walls seen edge on leave a few far larger ones
-
-
-class Criterion(NamedTuple):
-    """What is to be 0 in a trial. The residuals of one group may share their errors."""
-
-    residuals: Callable[[Trial], np.ndarray]
-    groups: np.ndarray
-    least_change: float = 0.0  # of their RMS; less is not worth a correction
-    least_share: float = 0.0  # of their squares that a correction must explain
-    least_gain: float = LEAST_GAIN  # likewise for each parameter, over what is left
-
-
-class Estimate(NamedTuple):
-    values: dict[str, float]
-    errors: dict[str, float]
-    squares: float  # of the residuals that it leaves
-    clear: bool
 
 
 def refine(
-    trials: Trials, calibration: Calibration, steps: Mapping[str, float], judge: Callable[[Trial], Criterion]
-) -> Calibration:
-    """Fits the parameters in `steps`. Those that the scan does not show clearly go back to 0."""
-    before: dict[str, tuple[float, float]] = {}  # each one's value, and the change that was asked for there
+    trials: Trials,
+    calibrations: Sequence[Calibration],
+    steps: Sequence[Mapping[str, float]],
+    judge: Callable[[Trial], list[Criterion]],
+    least_gain: float,
+) -> list[Calibration]:
+    """Fits each scan's parameters in `steps`. Those that it does not show clearly go back to 0.
+
+    A scan hardly feels the parameters of another, so one trial gives the slopes of all.
+    """
+    if not any(steps):
+        return list(calibrations)
+    fits = [_Fit(*each) for each in zip(calibrations, steps, map(judge, trials(calibrations)), strict=True)]
     for _ in range(_MOST_ROUNDS):
-        if not steps:
+        for fit, trial in zip(fits, trials([fit.calibration for fit in fits]), strict=True):
+            fit.residuals = fit.read(trial)
+        for name in (name for name in PARAMETERS if any(name in fit.stale for fit in fits)):
+            for fit, trial in zip(fits, trials([fit.moved(name) for fit in fits]), strict=True):
+                fit.take_slope(name, trial)
+        if not sum(fit.step(least_gain) for fit in fits):
             break
-        trial, now, slopes = trials(calibration), {name: calibration.values.get(name, 0.0) for name in steps}, {}
-        residuals = (criterion := judge(trial)).residuals(trial)
-        for name, step in steps.items():
-            moved = trials(replace(calibration, values={**calibration.values, name: now[name] + step}))
-            slopes[name] = (criterion.residuals(moved) - residuals) / step
-        found, errors = _clearest(criterion, residuals, slopes, now)
-        asked = {name: (now[name], value - now[name]) for name, value in found.items()}
-        found |= {name: _by_secant(name, before[name], asked[name]) for name in asked if name in before}
-        before = asked
-        others = {name: value for name, value in calibration.values.items() if name not in steps}
-        calibration = replace(calibration, values=others | found, errors={**calibration.errors, **errors})
-        if max(abs(found.get(name, 0.0) - now[name]) / steps[name] for name in steps) < _NEAR:
-            break
-    return calibration
+    return [fit.calibration for fit in fits]
+
+
+class _Fit:
+    """Of one scan."""
+
+    def __init__(self, calibration: Calibration, steps: Mapping[str, float], criteria: list[Criterion]) -> None:
+        self.calibration, self._steps, self._criteria = calibration, steps, criteria
+        self.stale, self.residuals, self._slopes = set(steps), list[np.ndarray](), dict[str, list[np.ndarray]]()
+        self._before: dict[str, tuple[float, float]] = {}  # each one's value, and the change that was asked for there
+
+    def read(self, trial: Trial) -> list[np.ndarray]:
+        return [criterion.residuals(trial) for criterion in self._criteria]
+
+    def moved(self, name: str) -> Calibration:
+        values = self.calibration.values
+        more = {name: values.get(name, 0.0) + self._steps[name]} if name in self.stale else {}
+        return replace(self.calibration, values={**values, **more})
+
+    def take_slope(self, name: str, trial: Trial) -> None:
+        if name in self.stale:
+            pairs = zip(self.read(trial), self.residuals, strict=True)
+            self._slopes[name] = [(after - before) / np.float32(self._steps[name]) for after, before in pairs]
+
+    def step(self, least_gain: float) -> bool:
+        """Says whether it moved far enough to need another."""
+        if not (names := list(self._steps)):
+            return False
+        now, sizes = np.array([(self.calibration.values.get(name, 0.0), self._steps[name]) for name in names]).T
+        evidence = []
+        for index, (criterion, residuals) in enumerate(zip(self._criteria, self.residuals, strict=True)):
+            columns = np.array([*(self._slopes[name][index] for name in names), residuals])
+            columns[-1] -= now.astype(columns.dtype) @ columns[:-1]
+            columns *= robust_weights(residuals) if criterion.has_outliers else 1
+            changes = [criterion.for_a_spectrum if name in OF_A_SPECTRUM else 0.0 for name in names]
+            evidence.append(Evidence.of(columns, criterion.groups, criterion.needs, changes))
+        found, errors = clearest(
+            evidence, {name: PARAMETERS[name].limits for name in names}, _MOST_AT_ONCE, least_gain, _RARE
+        )
+        asked = {name: (value, found[name] - value) for name, value in zip(names, now, strict=True) if name in found}
+        found |= {name: _by_secant(name, self._before[name], asked[name]) for name in asked if name in self._before}
+        others = {name: value for name, value in self.calibration.values.items() if name not in names}
+        self.calibration = replace(
+            self.calibration, values=others | found, errors={**self.calibration.errors, **errors}
+        )
+        moves = np.array([found.get(name, 0.0) for name in names]) - now
+        self._before, self.stale = (
+            asked,
+            {name for name, far in zip(names, abs(moves) > _FAR * sizes, strict=True) if far},
+        )
+        # By their effect, since two parameters that do much the same may trade places without end.
+        matrices = (each.sums[:-1, :-1] for each in evidence)
+        return any(moves @ own @ moves > _NEAR**2 * np.max(np.diag(own) * sizes**2 * (moves != 0)) for own in matrices)
 
 
 def _by_secant(name: str, before: tuple[float, float], now: tuple[float, float]) -> float:
     """Where no more change would be asked for. Aliasing adds to the slopes, which makes each step too short."""
     factor = np.clip((now[0] - before[0]) / ((before[1] - now[1]) or np.inf), 1, _LONGEST)
     return float(np.clip(now[0] + factor * now[1], *PARAMETERS[name].limits))
-
-
-def _clearest(
-    criterion: Criterion, residuals: np.ndarray, slopes: dict[str, np.ndarray], now: dict[str, float]
-) -> tuple[dict[str, float], dict[str, float]]:
-    """The values of the set of parameters that fits best among those in which each is clear; and all errors."""
-    if len(np.unique(criterion.groups)) <= 2 * len(now) or not residuals.any():
-        return {}, {}
-    weights = 1 / np.hypot(1, residuals / (_OUTLIER * np.quantile(np.abs(residuals[residuals != 0]), 0.68)))
-    as_given = weights * (residuals - sum(slopes[name] * value for name, value in now.items()))
-    names = [name for name in now if slopes[name].any()]
-    columns = np.array([*(weights * slopes[name] for name in names), as_given], np.float64)
-    # Each group's sums of products are all that any set's fit needs.
-    products = np.array([[np.bincount(criterion.groups, one * other) for one in columns] for other in columns]).T
-    least = max(criterion.least_change**2 * len(residuals), criterion.least_share * products[:, -1, -1].sum())
-    sets = (chosen for size in range(1, len(names) + 1) for chosen in combinations(range(len(names)), size))
-    estimates = [_estimate(products, list(chosen), names, least, criterion.least_gain) for chosen in sets]
-    best = min((each for each in estimates if each.clear), key=lambda each: each.squares, default=None)
-    alone = {name: error for each in estimates[: len(names)] for name, error in each.errors.items()}
-    return (best.values, alone | best.errors) if best else ({}, alone)
-
-
-def _estimate(products: np.ndarray, chosen: list[int], names: list[str], least: float, least_gain: float) -> Estimate:
-    """Least squares within the parameters' limits, with standard errors from how the groups disagree."""
-    names, matrices, vectors = [names[k] for k in chosen], products[:, chosen][:, :, chosen], products[:, chosen, -1]
-    matrix, vector, inverse = matrices.sum(axis=0), vectors.sum(axis=0), np.linalg.pinv(matrices.sum(axis=0))
-    sizes, directions = np.linalg.eigh(matrix)
-    root, limits = (directions * np.sqrt(np.maximum(sizes, 0))).T, [PARAMETERS[name].limits for name in names]
-    values = lsq_linear(root, -root @ inverse @ vector, np.transpose(limits), method="bvls").x
-    errors = np.linalg.norm((vectors + matrices @ values) @ inverse, axis=0)
-    squares = float(products[:, -1, -1].sum() + values @ (2 * vector + matrix @ values))
-    taken = values**2 / np.maximum(np.diag(inverse), 1e-300)  # by each, with the others fitted anew
-    clear = np.all(np.abs(values) > SURE * errors) and np.all(taken > least_gain * squares)
-    found = (dict(zip(names, each.tolist(), strict=True)) for each in (values, errors))
-    return Estimate(next(found), next(found), squares, bool(clear and values @ matrix @ values > least))

@@ -1,110 +1,96 @@
-"""Short runs on a binned copy of a scan, each under a calibration that is on trial."""
+"""Short runs on binned copies of scans, under calibrations that are on trial."""
 
-import math
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...coverage import default_grid, resolution, view_heights, views_of_a_voxel
+from ...coverage import default_grid, resolution
 from ...devices.backend import Weighing
-from ...devices.rays import Measurements
-from ...model.beam.spectrum import Spectrum
-from ...model.detector import window
-from ...model.geometry import select_views
+from ...model.calibration import CalibrationData
+from ...model.geometry import Geometry
 from ...model.grid import Grid
 from ...model.options import Kept
-from ...model.scan import ScanData
-from ...physics.model_error import photon_in
-from ...preparation.calibration import Calibration
-from ...support.arrays import on_host, views_at_once
 from ...support.errors import warnings_into
 from ..driver import Driver
-from ..parts import whole_part
+from ..parts import Rays, whole_part
 from ..plan import make_plan
+from ..run import Run
+from .copies import Copy
 
-_FEWEST_ROWS = 4  # that binning leaves, since a tilt shows between them
 # Each trial must be the same smooth function of the calibration, so no stopping rule, relief or trimming.
-_RUN = {"algorithm": "vr-js", "passes": 7, "edge_above": 0, "skip_air": False, "pad": True}
+_RUN = {"algorithm": "vr-js", "edge_above": 0, "skip_air": False, "pad": True}
+_PASSES, _PASSES_TOGETHER = 7, 11  # one cycle after the approach; and two, for the energies to share their hardening
 
 
 class Trial(NamedTuple):
+    """Of one scan."""
+
     volume: np.ndarray
+    grid: Grid
+    energy_kev: float | None  # of the volume
+    geometry: Geometry
     predicted: np.ndarray  # each ray's line integral
     residuals: np.ndarray  # the measured one less that
+    left: np.ndarray  # the same after the prefilter, and so without what voxels could never show
     weights: np.ndarray  # the inverse of their standard deviations; 0 for rays that are left out
 
 
 class Trials:
-    """The copy has about so many `columns`. Without `all_views` it has only as many views as those need."""
+    """Several copies are of one object at several energies, and are decomposed. `options` go to each run."""
 
-    def __init__(self, scan: ScanData, grid: Grid | None, columns: int, device: str, *, all_views: bool) -> None:
-        geometry, (height, width) = scan.geometry, resolution(scan.geometry)
-        across = max(round(geometry.detector_shape[1] / columns), 1)
-        self.bins = max(min(round(across * width / height), geometry.detector_shape[0] // _FEWEST_ROWS), 1), across
-        self._count, self._device, self._recorded = geometry.views, device, dict[str, Any]()
-        # On a belt, a thin wall that passes through the rows cannot be told from their moving.
-        self.in_place = bool(np.ptp(view_heights(geometry)) < height * geometry.detector_shape[0] / 2)
-        self._latest: list[tuple[Any, Trial]] = []
-        step = 1 if all_views else max(int(views_of_a_voxel(geometry) / (1.5 * columns)), 1)
-        # One from each run of views, since a stride may leave out some of a ring's sources for good.
-        starts = np.arange(0, geometry.views - step + 1, step)
-        self.views = starts + np.random.default_rng(0).integers(step, size=len(starts)) * (starts > 0)
-        self.scan = _binned(scan, self.views, self.bins)
-        self.grid = default_grid(self.scan.geometry)
+    def __init__(self, copies: Sequence[Copy], grid: Grid | None, options: Mapping[str, Any]) -> None:
+        self.copies, self._grid = copies, default_grid(copies[0].scan.geometry)
+        self._options = _RUN | {"passes": _PASSES_TOGETHER if copies[1:] else _PASSES, **options}
+        self._recorded: list[dict[str, Any]] = []
+        self._latest: list[tuple[Any, list[Trial]]] = []
         if grid is not None:
-            edges = np.maximum(grid.voxel_size, self.grid.voxel_size)
+            edges = np.maximum(grid.voxel_size, self._grid.voxel_size)
             lengths = np.multiply(grid.shape, grid.voxel_size)
-            self.grid = Grid(np.ceil(lengths / edges - 1e-6).astype(int).tolist(), edges.tolist(), grid.center)
+            self._grid = Grid(np.ceil(lengths / edges - 1e-6).astype(int).tolist(), edges.tolist(), grid.center)
 
-    def __call__(self, calibration: Calibration) -> Trial:
+    def __call__(self, calibrations: Sequence[CalibrationData]) -> list[Trial]:
         """The first and the last are kept, since a fit begins where the one before began or ended."""
-        key = dict(calibration.values), {name: values.tobytes() for name, values in calibration.of_views.items()}
-        if key not in [known for known, _ in self._latest]:
-            self._latest = [*self._latest[:1], (key, self._run(calibration))]
-        return next(trial for known, trial in self._latest if known == key)
+        if (key := [own.as_settings() | {"errors": None} for own in calibrations]) not in [k for k, _ in self._latest]:
+            self._latest = [*self._latest[:1], (key, self._run(calibrations))]
+        return next(trials for known, trials in self._latest if known == key)
 
-    def _run(self, calibration: Calibration) -> Trial:
-        scan, arguments = calibration._at(self.scan, self.views, self._count), [_RUN | {"device": self._device}]
+    def _run(self, calibrations: Sequence[CalibrationData]) -> list[Trial]:
+        scans = [copy.under(own) for copy, own in zip(self.copies, calibrations, strict=True)]
+        grid, arguments = self._following(calibrations[0]), [self._options] * len(scans)
         with warnings_into([]):  # the run proper will say it
-            plan = make_plan([scan], self.grid, arguments, [self._recorded])
-            part = whole_part(plan, [scan], self.grid, [{}], self._recorded)
-        self._recorded = self._recorded or plan.options.settings(Kept.IN_CHECKPOINT) | part.extent.settings()
-        predicted, variances = np.empty((2, *scan.geometry.shape), np.float32)
-        with Driver(plan.with_options(projector="native"), part, self._device).solved() as driver:
-            (run,), backend = driver.runs, driver.backend
-            for block in run.problem.blocks():
-                backend.weigh(block.rays, block.data, run.problem.least_count, Weighing.VARIANCE)
-                variances[block.views] = backend.download(block.rays)
-            for block in run.predict(driver.xs):
-                predicted[block.views] = backend.download(block.rays)
-            volume, inside = backend.read_volume(run.optimizer.x), run.problem.rows_inside
-        counts, blank = (np.maximum(own, 1e-30) for own in part.rays[0].data.read(np.arange(len(predicted))))
-        weights = np.divide(inside, np.sqrt(variances), out=np.zeros_like(variances), where=variances > 0)
-        return Trial(volume, predicted, (np.log(blank) - np.log(counts) - predicted) * (weights > 0), weights)
+            plan = make_plan(scans, grid, arguments, self._recorded)
+            part = whole_part(plan, scans, grid, [{}] * len(scans), self._recorded[0] if self._recorded else None)
+        self._recorded = self._recorded or [
+            own.options.settings(Kept.IN_CHECKPOINT) | part.extent.settings() for own in plan.channels
+        ]
+        with Driver(plan.with_options(projector="native"), part, self._options["device"]).solved() as driver:
+            return [_trial(run, driver.xs, rays) for run, rays in zip(driver.runs, part.rays, strict=True)]
+
+    def _following(self, calibration: CalibrationData) -> Grid:
+        """The feed and the detector's height move the object. If it crossed the slices, thin walls would decide."""
+        geometry, (tall, _) = self.copies[0].scan.geometry, self.copies[0].bins
+        stretch = np.array([1 + calibration.values.get("feed", 0.0) / 100, 1, 1])
+        lowered = calibration.values.get("height", 0.0) / tall * resolution(geometry)[0]
+        center = (
+            stretch * self._grid.center
+            - lowered * (geometry.vectors[0, 9:] / np.linalg.norm(geometry.vectors[0, 9:]))[::-1]
+        )
+        return Grid(self._grid.shape, (stretch * self._grid.voxel_size).tolist(), center.tolist())
 
 
-def _binned(scan: ScanData, views: np.ndarray, bins: tuple[int, int]) -> ScanData:
-    """Line integrals are averaged, and not counts, or every edge would seem hardened."""
-    (rows, columns), data = (
-        (n // size for n, size in zip(scan.geometry.detector_shape, bins, strict=True)),
-        Measurements.of(scan),
-    )
-    photon, parts = photon_in(data), []
-
-    def summed(values: np.ndarray) -> np.ndarray:
-        whole = values[:, : rows * bins[0], : columns * bins[1]]
-        return whole.reshape(len(whole), rows, bins[0], columns, bins[1]).sum(axis=(2, 4))
-
-    for some in np.array_split(views, math.ceil(len(views) / views_at_once(data.counts))):
-        counts, blank = data.read(some)
-        counts = np.maximum(np.float32(on_host(counts)) - data.background_of(some), np.float32(photon / 2))
-        integrals = np.log(np.maximum(blank, photon) / counts)
-        whole = np.broadcast_to(summed(blank) * (summed(blank > 0) == math.prod(bins)), (len(some), rows, columns))
-        parts.append((whole * np.exp(-summed(integrals) / np.float32(math.prod(bins))), whole))
-    counts, blank = (np.concatenate(each, dtype=np.float32) for each in zip(*parts, strict=True))
-    middle = (rows * bins[0] - 1) / 2, (columns * bins[1] - 1) / 2
-    geometry, spectrum = window(select_views(scan.geometry, views), middle, (rows, columns), bins), scan.spectrum
-    if spectrum is not None and spectrum.weights.ndim > 1 and len(spectrum.weights) > 1:
-        spectrum = Spectrum(spectrum.energies_kev, spectrum.weights[bins[1] // 2 :: bins[1]][:columns])
-    blank = blank if data.blank_varies else blank[:1].copy()
-    return ScanData(counts, blank, geometry, None if blank.all() else blank == 0, None, spectrum, None)
+def _trial(run: Run, xs: Sequence[Any], rays: Rays) -> Trial:
+    geometry, backend = rays.scan.geometry, run.backend
+    predicted, fitted, variances = np.empty((3, *geometry.shape), np.float32)
+    for block in run.problem.blocks():
+        backend.weigh(block.rays, block.data, run.problem.least_count, Weighing.VARIANCE)
+        variances[block.views] = backend.download(block.rays)
+    for block in run.predict(xs):
+        predicted[block.views], fitted[block.views] = map(backend.download, (block.rays, block.data.counts))
+    counts, blank = (np.maximum(own, 1e-30) for own in rays.data.read(np.arange(geometry.views)))
+    weights = np.divide(run.problem.rows_inside, np.sqrt(variances), out=np.zeros_like(variances), where=variances > 0)
+    model = run.problem.ray_model
+    residuals = (np.log(blank) - np.log(counts) - predicted) * (weights > 0)
+    left = (np.log(blank / np.maximum(fitted, model.photon / 2)) / model.likelihood.temper - predicted) * (weights > 0)
+    volume = backend.read_volume(run.optimizer.x)
+    return Trial(volume, backend.grid, run.options.energy_kev, geometry, predicted, residuals, left, weights)

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
+from scipy.ndimage import median_filter
 
 from ...model.beam.spectrum import Spectrum
 from ...model.geometry import Geometry, triples
@@ -22,6 +23,7 @@ from .air import changing_air, flicker, measure_air
 log = logging.getLogger("jsct_gpu")
 _AIR_MISMATCH = 0.05
 _RAYS_TO_MATCH_AIR = 1 << 20
+_FRINGES = 9  # columns, of which a fringe takes fewer than half
 _TO_AIR = "--blank air (blank='air')"
 
 
@@ -148,7 +150,9 @@ def _check_air(given: Rays, geometry: Geometry, patches: Patches, air: str, name
     else:
         level, certain, slope = measure_air(sample.passed)
         noise = math.sqrt(sample.gain / max(np.nansum(sample.counts) / 20, 1e-300))
-        brighter = level > 1 + 2 * _AIR_MISMATCH + 4 * noise
+        brighter = level > (limit := 1 + 2 * _AIR_MISMATCH + 4 * noise)
+        if brighter and not certain:  # air is wide, and the fringes of phase contrast are narrow
+            brighter = measure_air(median_filter(np.nan_to_num(sample.passed), (1, 1, _FRINGES))).level > limit
         if given.form != "counts":  # a detector's own flats leave some unevenness
             certain &= slope < 0.001 + 0.01 * abs(np.log(level)) + noise
         differs = certain and abs(level - 1) > _AIR_MISMATCH + 4 * noise

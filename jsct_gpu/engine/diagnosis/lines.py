@@ -1,0 +1,65 @@
+"""A few rows of a few views, picked out while a volume is projected anyway."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ...algorithms.problem import Block, Problem
+from ...coverage import Frame
+from ...devices.likelihood import ERROR_BITS, ERROR_LEVELS
+from ...physics.model_error import coarseness
+
+
+class Lines(NamedTuple):
+    """Each is (..., column), and 0 where a ray is left out."""
+
+    measured: np.ndarray  # line integrals
+    predicted: np.ndarray
+    weights: np.ndarray  # the inverse of their standard deviations
+    blank: np.ndarray  # in photons
+
+    @property
+    def residuals(self) -> np.ndarray:
+        return self.measured - self.predicted
+
+
+class Picker:
+    """Each of `wanted` has views and rows of the `frame`, which broadcast together."""
+
+    def __init__(self, problem: Problem, frame: Frame, wanted: Sequence[tuple[np.ndarray, np.ndarray]]) -> None:
+        self._problem, self._frame = problem, frame
+        self._wanted = [np.broadcast_arrays(*each) for each in wanted]
+        self._views, self._rows = (np.concatenate([each[k].ravel() for each in self._wanted]) for k in (0, 1))
+        self._values = np.zeros((3, len(self._views), problem.data.counts.shape[1 if frame.transposed else 2]), "f4")
+
+    def picking(self, blocks: Iterable[Block]) -> Iterator[Block]:
+        backend, places = self._problem.backend, np.full(len(self._problem.data.counts), -1)
+        for block in blocks:
+            places[block.views] = np.arange(len(block.views))
+            if len(chosen := np.flatnonzero(places[self._views] >= 0)):
+                views, rows = backend.xp.asarray(np.stack([places[self._views[chosen]], self._rows[chosen]]))
+                arrays = map(self._frame.rays, (block.rays, block.data.counts, block.data.blank))
+                picked = [array[views, rows] if len(array) > 1 else array[0, rows] for array in arrays]
+                self._values[:, chosen] = backend.download(backend.xp.stack(picked))
+            places[block.views] = -1
+            yield block
+
+    def lines(self) -> list[Lines]:
+        """Once all blocks have passed."""
+        problem, (predicted, counts, blank) = self._problem, self._values
+        model, temper = problem.ray_model, np.float32(problem.ray_model.likelihood.temper)
+        variances = np.float32(coarseness(model.typical, problem.system.geometry, problem.backend.grid) ** 2)
+        if model.error:
+            variances = variances * (1 + np.square(counts.view(np.int32) & ERROR_BITS, dtype="f4") / ERROR_LEVELS**2)
+        used = blank > 0
+        if not self._frame.transposed:
+            used &= problem.rows_inside[self._views, self._rows] > 0
+        counts = np.maximum(counts, np.float32(model.photon / 2))
+        measured = np.log(np.where(used, blank, counts) / counts) / temper
+        weights = used / np.sqrt(variances + np.float32(model.photon) / temper**2 / counts)
+        ends = np.cumsum([views.size for views, _ in self._wanted])
+        parts = np.split(
+            np.stack([measured, predicted * used, weights, blank * used / np.float32(model.photon)]), ends[:-1], axis=1
+        )
+        return [Lines(*part.reshape(4, *own[0].shape, -1)) for part, own in zip(parts, self._wanted, strict=True)]
