@@ -14,7 +14,7 @@ from ...physics.scatter import KINDS
 from ...preparation.calibration import spectrum_under
 from .calibration import Calibration
 from .copies import COARSE, FINE, Copy
-from .criteria import Criterion, of_any_solids, of_solids, of_solids_and_views
+from .criteria import Criterion, of_a_known_flaw, of_solids, of_solids_and_views
 from .fitting import refine
 from .references import Reference
 from .trials import Trial, Trials
@@ -45,7 +45,7 @@ def fit_beams(
     groups: Collection[str],
     references: Sequence[Reference],
 ) -> list[Calibration]:
-    """From coarse to fine. Solids decide where they can, since binning makes views disagree much as scatter does."""
+    """A coarse level tells whether there is a flaw. It overstates scatter, since binning makes views disagree too."""
     found = list(given)
 
     def level(columns: int) -> Trials:
@@ -80,14 +80,11 @@ def fit_beams(
             break
     if not shown:
         return found
-    kinds, by_views = {PARAMETERS[name].group for name in shown}, found
+    kinds = {PARAMETERS[name].group for name in shown}
     # From too little, since too much scatter starves the darkest rays for good. Twice, since a trial's cores favour it.
     found = [_with_scatter(own, _shares(own) / 2) for own in found]
     for _ in range(1 + ("scatter" in kinds)):
-        found = fitted(level(FINE), [name for name in names if PARAMETERS[name].group in kinds], of_any_solids)
-        if any(own.values.keys().isdisjoint(names) for own in found):
-            found = by_views
-            return _with_pooled_scatter(fitted(level(FINE), shown, of_solids_and_views))
+        found = fitted(level(FINE), [name for name in names if PARAMETERS[name].group in kinds], of_a_known_flaw)
     return _with_pooled_scatter(found)
 
 

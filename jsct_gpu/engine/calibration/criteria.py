@@ -40,9 +40,9 @@ def of_solids(references: Sequence[Reference], trial: Trial) -> list[Criterion]:
     return [_unevenness(labels), *known]
 
 
-def of_any_solids(trial: Trial) -> list[Criterion]:
-    """For the size of a flaw that is known to be there, however uneven they are besides."""
-    return [own._replace(needs=Needs()) for own in of_solids([], trial)]
+def of_a_known_flaw(trial: Trial) -> list[Criterion]:
+    """For its size, however much else is left."""
+    return [own._replace(needs=Needs()) for own in of_solids_and_views(trial)]
 
 
 def of_solids_and_views(trial: Trial) -> list[Criterion]:
