@@ -3,6 +3,7 @@
 from functools import cache
 from typing import NamedTuple
 
+import h5py
 import numpy as np
 import scipy.io
 from reporting import public_data
@@ -43,6 +44,14 @@ def discs(binning, every):
     sizes = {"source_to_axis": 410.66, "source_to_detector": 553.74, "pixel_size": 0.2 * binning}
     whole = jsct.Geometry.circular(angles_deg=np.arange(0, 720, every) / 2, detector_shape=integrals.shape[1:], **sizes)
     return integrals, whole, jsct.Grid((1, 512 // binning, 512 // binning), 0.1483 * binning)
+
+
+def quail(kvp, **tube):
+    with h5py.File(public_data("quail") / f"{kvp}kV.mat") as file:
+        integrals = file["CtData/sinogram"][:].T[:, None]
+    sizes = {"source_to_axis": 252, "source_to_detector": 420, "pixel_size": 0.2, "detector_shape": (1, 552)}
+    geometry = jsct.Geometry.circular(angles_deg=np.arange(720) / 2, **sizes)
+    return jsct.Scan.from_line_integrals(integrals, geometry, spectrum=jsct.Spectrum.tube(kvp, **tube))
 
 
 @cache

@@ -115,6 +115,9 @@ class _Fit:
         """From how the groups disagree."""
         if not len(self.values):
             return self.values
-        pulls = (each.products[:, *self._places][:, :-1] @ np.append(self.values, 1) for each in self._evidence)
+        pulls = (
+            each.products[:, self._places[0], self._places[1]][:, :-1] @ np.append(self.values, 1)
+            for each in self._evidence
+        )
         weighed = np.concatenate([weight * own for weight, own in zip(self._weights, pulls, strict=True)])
         return np.linalg.norm(weighed @ self._inverse, axis=0)

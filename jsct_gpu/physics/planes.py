@@ -27,6 +27,7 @@ class Plane:
         height, width = geometry.detector_shape
         self.views, self.rows, self.bin = views, rows, max(width // _COLUMNS, 1)
         self._count = count = width // self.bin
+        self._mean = np.full(self.bin, 1 / self.bin, np.float32)
         middles = (np.arange(count) + 0.5) * self.bin - 0.5
         pixels, rays = (
             part[:, 0, :, 0] + 1j * part[:, 0, :, 1]
@@ -50,7 +51,7 @@ class Plane:
 
     def binned(self, lines: np.ndarray) -> np.ndarray:
         """From (..., view, column)."""
-        return sum(lines[..., first : self._count * self.bin : self.bin] for first in range(self.bin)) / self.bin
+        return lines[..., : self._count * self.bin].reshape(*lines.shape[:-1], -1, self.bin) @ self._mean
 
     def parallel(self, binned: np.ndarray) -> np.ndarray:
         """As (..., angle, offset)."""

@@ -1,10 +1,12 @@
 """Calibration, on exact chords through discs, from scanners whose flaws are built by the geometries' own arguments."""
 
 import json
+import re
 from functools import cache
 
 import numpy as np
 import pytest
+import xraylib
 from PIL import Image
 
 import jsct_gpu as jsct
@@ -176,6 +178,7 @@ def test_air_and_a_few_views_decide_nothing():
         ({"values": {"wobble": 1}}, "values is no table"),
         ({"of_views": {"beam": [0, 0]}}, "for each view"),
         ({"depth": 0}, "depth"),
+        ({"bowtie": [1, -1]}, "bowtie"),
         ({"more": 0}, "unknown key 'more'"),
     ],
 )
@@ -249,3 +252,123 @@ def test_the_axis_is_found_on_every_kind_of_scanner(kind):
         lost = np.random.default_rng(0).random(scan.geometry.shape) < 0.03
         scan = jsct.Scan(np.where(lost, 0, scan.counts + 900), 1e5, scan.geometry, mask=lost, background=900.0)
     assert jsct.calibrate(scan, device="cpu").values == {"axis": pytest.approx(1.2, abs=0.08)}
+
+
+def test_a_helixs_feed_is_found():
+    def helix(feed):
+        own = {"source_to_axis": 120, "source_to_detector": 240, "pixel_size": 2.0, "detector_shape": (12, 48)}
+        return jsct.Geometry.helical(views=192, views_per_turn=64, feed_per_turn=feed, **own)
+
+    balls = [Ellipsoid((z, 12 * np.cos(z), 12 * np.sin(z)), (9, 9, 9), 0.05) for z in range(-10, 11, 2)]
+    sound, found = (
+        jsct.calibrate(scanned(helix(feed), stated=helix(10), shapes=balls), fit="geometry", device="cpu")
+        for feed in (10, 10.8)
+    )
+    assert not sound.values and found.values == {"feed": pytest.approx(8, abs=1.5)}
+
+
+def test_a_wide_cones_height_is_found():
+    balls = [Ellipsoid((z, 17 * np.cos(z), 17 * np.sin(z)), (7, 7, 7), 0.05) for z in (-6, -4, -3, 0, 2, 4, 7)]
+    true = fan(rows=32, detector_offset=(4.0, 0))
+    scan = scanned(true, stated=fan(rows=32), shapes=balls)
+    found = jsct.calibrate(scan, fit="geometry", device="cpu")
+    np.testing.assert_allclose(found.apply(scan).geometry.vectors, true.vectors, atol=1.0)
+
+
+def test_a_wide_detectors_axis_is_found_in_its_own_pixels():
+    def wide(offset):
+        own = {"detector_shape": (1, 1024), "pixel_size": 1 / 16, "detector_offset": (0, offset)}
+        return jsct.Geometry.parallel(angles_deg=np.arange(VIEWS + 1) * 180 / VIEWS, **own)
+
+    found = jsct.calibrate(scanned(wide(-0.7), stated=wide(0)), fit="geometry", device="cpu")
+    assert found.values == {"axis": pytest.approx(0.7, abs=0.15)}
+
+
+WATER, ROD = Cylinder((0, 1, -2), (99, 50, 50), 0.01), Cylinder((0, 9, 8), (99, 14, 14), 0.01)
+IN_WATER, IN_ROD = ("water", (0, -12, -8)), ("aluminium", (0, 9, 8))
+
+
+def through_matter(true, stated, bowtie=0.0):
+    """Aluminium in water, from xraylib's cross sections."""
+    whole, rod = (
+        100 * averaged(lambda rays, s=s: line_integrals([s], rays), fan(), 2, 0.0)[..., None] for s in (WATER, ROD)
+    )
+    water, metal = (
+        np.array([xraylib.CS_Total_CP(formula, energy) for energy in true.energies_kev]) * density / 10
+        for formula, density in (("H2O", 1.0), ("Al", 2.699))
+    )
+    weights = 1e6 * true.weights * np.exp(-bowtie * np.linspace(-1, 1, 64)[:, None] ** 2 * metal)
+    counts = (weights * np.exp(-(whole - rod) * water - rod * metal)).sum(axis=-1)
+    return jsct.Scan(np.random.default_rng(0).poisson(counts), weights.sum(axis=-1), fan(), spectrum=stated)
+
+
+def off_in(name, volume):
+    shapes = [Cylinder(WATER.center, WATER.size - 6, 1), Cylinder(ROD.center, ROD.size + 6, 0)]
+    inside = interior_mask(shapes if name == "H2O" else [Cylinder(ROD.center, ROD.size - 6, 1)], 0, GRID)
+    true = xraylib.CS_Total_CP(name, 70.0) * (1.0 if name == "H2O" else 2.699) / 10
+    return np.sqrt(np.mean((volume[inside] / true - 1) ** 2))
+
+
+@pytest.mark.parametrize("label", [{}, {"inherent_mm": 0.3}, {"filters": {"Cu": 0.5}}])
+def test_known_matter_tells_the_filtration_whatever_the_label_says(label):
+    scan = through_matter(jsct.Spectrum.tube(60, inherent_mm=1.5), jsct.Spectrum.tube(60, **label))
+    found = jsct.calibrate(scan, GRID, fit="spectrum", references=[IN_WATER], device="cpu")
+    before, after = (jsct.reconstruct(scan, GRID, calibrate=own, **FAST).volume for own in (False, found))
+    assert off_in("H2O", before) > 0.08 and off_in("H2O", after) < 0.012
+    assert "the voltage's excess: stays as given" in str(found)
+    if "filters" not in label:
+        assert re.search(r"the filtration: as 1\.[3-7]\d* mm", str(found))
+
+
+def test_two_known_materials_tell_the_voltage_too():
+    scan = through_matter(jsct.Spectrum.tube(50, inherent_mm=2), jsct.Spectrum.tube(60, inherent_mm=2))
+    found = jsct.calibrate(scan, GRID, fit="spectrum", references=[IN_WATER, IN_ROD], device="cpu")
+    volume = jsct.reconstruct(scan, GRID, calibrate=found, **FAST).volume
+    assert found.values["voltage"] == pytest.approx(-100 / 6, abs=6)
+    assert off_in("H2O", volume) < 0.012 and off_in("Al", volume) < 0.02
+
+
+def test_a_true_spectrum_stays():
+    scan = through_matter(tube := jsct.Spectrum.tube(80), tube)
+    for references in (None, [IN_WATER]):
+        assert jsct.calibrate(scan, GRID, references=references, device="cpu").apply(scan).spectrum == tube
+
+
+def test_a_bowtie_is_inferred_from_the_blank_and_saved(tmp_path):
+    scan = through_matter(tube := jsct.Spectrum.tube(60, inherent_mm=2), tube, bowtie=12)
+    jsct.calibrate(scan, GRID, device="cpu").save(tmp_path / "a.json")
+    found = jsct.load_calibration(tmp_path / "a.json")
+    before, after = (jsct.reconstruct(scan, GRID, calibrate=own, **FAST).volume for own in (False, found))
+    assert off_in("H2O", before) > 0.05 and off_in("H2O", after) < 0.015
+    for other, words in ((found.apply(scan), "count twice"), (scanned(), "has none")):
+        with pytest.raises(jsct.InputError, match=words):
+            found.apply(other)
+
+
+def test_a_reference_ties_two_energies_from_the_command(tmp_path):
+    paths, made = ([tmp_path / f"{kvp}.{ending}" for kvp in (120, 50)] for ending in ("h5", "json"))
+    for kvp, path in zip((120, 50), paths, strict=True):
+        through_matter(jsct.Spectrum.tube(kvp, inherent_mm=2), jsct.Spectrum.tube(kvp)).save(path)
+    flags = ["--reference", "water@0,-12,-8", "--fit", "spectrum", "--device", "cpu"]
+    assert command("calibrate", *paths, *flags, "-o", made[0]) == 1
+    assert command("calibrate", *paths, *flags, "-o", *made) == 0
+    maps = jsct.decompose(list(map(jsct.load_scan, paths)), GRID, calibrate=made, **FAST)
+    assert maps.electron_density[0, 38:44, 37:43].mean() == pytest.approx(
+        2.34, rel=0.04
+    )  # the rod, which was not named
+
+
+@pytest.mark.parametrize(
+    ("references", "words"),
+    [
+        (("water", (0, 0, 0)), "expected a list of materials"),
+        ([("watter", (0, 0, 0))], "Did you mean 'water'"),
+        ([("water", (0, 500, 0))], "outside the grid"),
+        ([("water", (0, 30, 30))], "no even solid"),
+        ([("copper", (0, -12, -8))], "no spectrum explains"),
+    ],
+)
+def test_a_wrong_reference_is_named(references, words):
+    scan = through_matter(tube := jsct.Spectrum.tube(80), tube)
+    with pytest.raises(jsct.InputError, match=words):
+        jsct.calibrate(scan, GRID, fit="spectrum", references=references, device="cpu")

@@ -26,10 +26,11 @@ def add_command(subparsers: Any, name: str, summary: str) -> argparse.ArgumentPa
     return subparsers.add_parser(name, help=summary, description=f"{summary[0].upper()}{summary[1:]}.")
 
 
-def add_output(parser: argparse.ArgumentParser, metavar: str, meaning: str, default: str | None = None) -> None:
-    parser.add_argument(
-        "-o", "--output", type=Path, required=default is None, default=default, metavar=metavar, help=meaning
-    )
+def add_output(
+    parser: argparse.ArgumentParser, metavar: str, meaning: str, default: str | None = None, *, several: bool = False
+) -> None:
+    how: dict[str, Any] = {"nargs": "+", "action": "extend"} if several else {"default": default}
+    parser.add_argument("-o", "--output", type=Path, required=default is None, metavar=metavar, help=meaning, **how)
     parser.add_argument("--overwrite", action="store_true", help="replace outputs that exist")
     parser.add_argument("-q", "--quiet", action="store_true", help="show no progress or notes, only warnings")
 

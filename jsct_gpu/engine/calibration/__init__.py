@@ -81,7 +81,7 @@ def calibrate(
         options["materials"] = materials_with(known) if materials is None else checked_names("materials", materials)
     if of_beams := groups & {"scatter", "spectrum"}:
         if scans[1:]:
-            Energies.of(scans, Options(materials=materials))  # refuses now what it would refuse later
+            Energies.of(scans, Options(materials=options.get("materials")))  # refuses now what it would refuse later
     elif known:
         raise InputError("references are given, which tell of the beam. Add 'spectrum' or 'scatter' to fit")
 

@@ -12,7 +12,7 @@ from .criteria import Criterion
 from .trials import Trial, Trials
 
 _MOST_ROUNDS, _MOST_AT_ONCE = 6, 4
-_NEAR, _FAR = 2, 4  # of the steps that slopes are taken over: a shorter move is the last; a longer one outdates them
+_NEAR = 2  # of the steps that slopes are taken over: a shorter move is the last
 _RARE = ("multiple_scatter",)  # it does to the darkest rays what single scatter does, but not to the values
 _LONGEST = 4.0  # times the step that was asked for
 
@@ -85,10 +85,7 @@ class _Fit:
             self.calibration, values=others | found, errors={**self.calibration.errors, **errors}
         )
         moves = np.array([found.get(name, 0.0) for name in names]) - now
-        self._before, self.stale = (
-            asked,
-            {name for name, far in zip(names, abs(moves) > _FAR * sizes, strict=True) if far},
-        )
+        self._before, self.stale = asked, set(found)  # the others have not moved
         # By their effect, since two parameters that do much the same may trade places without end.
         matrices = (each.sums[:-1, :-1] for each in evidence)
         return any(moves @ own @ moves > _NEAR**2 * np.max(np.diag(own) * sizes**2 * (moves != 0)) for own in matrices)

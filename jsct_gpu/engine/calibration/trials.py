@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...coverage import default_grid, resolution
+from ...coverage import default_grid, resolution, views_of_a_voxel
 from ...devices.backend import Weighing
 from ...model.calibration import CalibrationData
 from ...model.geometry import Geometry
@@ -21,6 +21,8 @@ from .copies import Copy
 # Each trial must be the same smooth function of the calibration, so no stopping rule, relief or trimming.
 _RUN = {"algorithm": "vr-js", "edge_above": 0, "skip_air": False, "pad": True}
 _PASSES, _PASSES_TOGETHER = 7, 11  # one cycle after the approach; and two, for the energies to share their hardening
+# A correction for hardening moves the optimum, and smaller subsets would ring for longer than a trial lasts.
+_VIEWS_IN_A_SUBSET, _MOST_SUBSETS = 10, 16
 
 
 class Trial(NamedTuple):
@@ -41,7 +43,10 @@ class Trials:
 
     def __init__(self, copies: Sequence[Copy], grid: Grid | None, options: Mapping[str, Any]) -> None:
         self.copies, self._grid = copies, default_grid(copies[0].scan.geometry)
-        self._options = _RUN | {"passes": _PASSES_TOGETHER if copies[1:] else _PASSES, **options}
+        self._options: dict[str, Any] = _RUN | {"passes": _PASSES_TOGETHER if copies[1:] else _PASSES, **options}
+        if copies[0].scan.spectrum is not None:
+            views = min(views_of_a_voxel(copy.scan.geometry) for copy in copies)
+            self._options["subsets"] = int(np.clip(views / _VIEWS_IN_A_SUBSET, 1, _MOST_SUBSETS))
         self._recorded: list[dict[str, Any]] = []
         self._latest: list[tuple[Any, list[Trial]]] = []
         if grid is not None:

@@ -51,7 +51,7 @@ class Diagnosis:
         """Each with its size. Those of one kind would pass for the later kinds, so the first kind found is all."""
         lines, above, beside, *of_planes = self._picker.lines()
         if not self._depth:
-            return {}
+            return {"disorder": 1.0} if fits_poorly else {}
         found = fringes(lines, self._depth) | (truncation(self._geometry, lines, self._depth) if self._is_level else {})
         misplaced = self._alignment.causes(lines, above, beside, self._voxel)
         half_turn, match = np.ptp(gantry_angles(self._geometry)) < _WHOLE_TURN, None
@@ -68,10 +68,10 @@ class Diagnosis:
             elif misplaced.pop("axis", None) and abs(offset) > SURE_OFFSET:
                 misplaced["axis"] = offset
         found |= {name: size for name, size in misplaced.items() if not found or name in ("axis", "tilt")}
-        if found or fits_poorly or not self._planes:
+        if found.keys() - {"beam"} or fits_poorly or not self._planes:  # a lag dims some views too
             return found or ({"disorder": 1.0} if fits_poorly else {})
         seen = [(plane, own, slices) for (plane, slices), own in zip(self._planes, of_planes, strict=True)]
-        return beam_causes(self._geometry, self._grid, seen, self._depth, self._scan.spectrum is not None)
+        return beam_causes(self._geometry, self._grid, seen, self._depth, self._scan.spectrum is not None) or found
 
 
 def _binned(slices: np.ndarray, size: int) -> np.ndarray:

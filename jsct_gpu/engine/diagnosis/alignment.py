@@ -46,7 +46,7 @@ class Alignment:
         weights /= np.sqrt(np.maximum(squares, np.quantile(squares[squares > 0], 0.75)))  # a few views meet a wall
         across = np.gradient(lines.predicted, axis=2)
         up = np.diff(above.predicted, axis=0)[0] / np.maximum(np.diff(self._above, axis=0).T, 1, dtype=np.float32)
-        curvatures = np.sum((weights * across) ** 2, axis=(1, 2), dtype=np.float64)
+        curvatures = np.einsum("vrc->v", (weights * across) ** 2, dtype=np.float64)
         angles, times = view_angles(select_views(geometry, self._views)), (self._views + 0.5) / geometry.views - 0.5
 
         # Of the axis and the drift, a moved object takes up a part: over half a turn, most of it.

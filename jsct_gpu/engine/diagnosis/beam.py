@@ -16,6 +16,7 @@ _POINTS = 400  # in a plane
 _STEP = 0.01  # of each cause, over which its slope is taken: rays behind metal answer far less than in proportion
 _LAGS = {"short_lag": 1 / 64, "long_lag": 1 / 16}  # in turns. A shorter one only turns the volume
 _FEW_PHOTONS, _MOST_STARVED = 3, 0.02  # the second of the rays in a plane
+_LAG_BY_VIEWS = 0.7  # of their disagreement. Things that pass through the rows of a belt mimic over half
 _VISIBLE = 0.008  # of the matter's attenuation, on average: an RMS of 10 HU, the grain of a good volume
 
 
@@ -48,12 +49,14 @@ def beam_causes(
     coefficients = (stacked[:-1] * trust_in(stacked[-1])).reshape(len(columns), -1)
     *effect, values = np.hstack(effects)
     # Apart, since behind metal the solids answer less than a filtered backprojection does.
-    for evidence in (
-        Evidence.of(columns * robust_weights(columns[-1]), np.concatenate(cells), Needs(solids.MOSTLY)),
-        Evidence.of(coefficients, np.indices(stacked.shape[1:])[1].ravel(), DISAGREEING),
+    for evidence, for_a_lag in (
+        (Evidence.of(columns * robust_weights(columns[-1]), np.concatenate(cells), Needs(solids.MOSTLY)), 0.0),
+        (Evidence.of(coefficients, np.indices(stacked.shape[1:])[1].ravel(), DISAGREEING), _LAG_BY_VIEWS),
     ):
         for name, size in clearest([evidence], dict.fromkeys(slopes, (0.0, np.inf)), 1)[0].items():
-            errors = size * effect[list(slopes).index(name)]
+            errors = size * effect[index := list(slopes).index(name)]
+            if name in _LAGS and size**2 * evidence.sums[index, index] < for_a_lag * evidence.sums[-1, -1]:
+                continue
             if name in _LAGS or (has_spectrum and name != "hardening"):
                 cause, least = "lag" if name in _LAGS else "scatter", _VISIBLE
             else:  # the scale of all values is then a matter of the energy

@@ -34,16 +34,18 @@ class Picker:
         self._values = np.zeros((3, len(self._views), problem.data.counts.shape[1 if frame.transposed else 2]), "f4")
 
     def picking(self, blocks: Iterable[Block]) -> Iterator[Block]:
-        backend, places = self._problem.backend, np.full(len(self._problem.data.counts), -1)
         for block in blocks:
-            places[block.views] = np.arange(len(block.views))
-            if len(chosen := np.flatnonzero(places[self._views] >= 0)):
-                views, rows = backend.xp.asarray(np.stack([places[self._views[chosen]], self._rows[chosen]]))
-                arrays = map(self._frame.rays, (block.rays, block.data.counts, block.data.blank))
-                picked = [array[views, rows] if len(array) > 1 else array[0, rows] for array in arrays]
-                self._values[:, chosen] = backend.download(backend.xp.stack(picked))
-            places[block.views] = -1
+            self._pick(block)
             yield block
+
+    def _pick(self, block: Block) -> None:
+        backend, places = self._problem.backend, np.full(len(self._problem.data.counts), -1)
+        places[block.views] = np.arange(len(block.views))
+        if len(chosen := np.flatnonzero(places[self._views] >= 0)):
+            views, rows = backend.xp.asarray(np.stack([places[self._views[chosen]], self._rows[chosen]]))
+            arrays = map(self._frame.rays, (block.rays, block.data.counts, block.data.blank))
+            picked = [array[views, rows] if len(array) > 1 else array[0, rows] for array in arrays]
+            self._values[:, chosen] = backend.download(backend.xp.stack(picked))
 
     def lines(self) -> list[Lines]:
         """Once all blocks have passed."""
