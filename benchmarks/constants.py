@@ -57,7 +57,7 @@ CONSTANTS = {  # by the run that they act on
     },
     "spectrum": {"physics.hardening": "_DEEPEST _LIGHT_REACH _ACCURACY", "algorithms.corrections": "Correction.every"},
     "two energies": {
-        "engine.energies": "_DEPTH",
+        "engine.energies": "DEPTH",
         "engine.composition": "_EXCHANGES",
         "engine.stopping": "_SETTLED_MIXTURE",
     },

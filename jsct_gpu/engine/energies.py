@@ -11,7 +11,7 @@ from ..physics.hardening import Basis, Ramp, effective_energy
 from ..support.errors import InputError
 from .defaults import ENERGY_KEV, MATERIALS
 
-_DEPTH = 3.5  # the line integral behind which a beam's energy is taken; there, the heavy part matters least
+DEPTH = 3.5  # the line integral behind which a beam's energy is taken; there, the heavy part matters least
 _LEAST_CONTRAST = 1.08  # between the scans, in the heavy material's attenuation over the light one's
 
 
@@ -29,7 +29,7 @@ class Energies:
         for index, scan in enumerate(scans):
             if scan.spectrum is None:
                 raise InputError(f"scan {index} (counted from 0) has no spectrum. Give each scan its own")
-            energies.append(effective_energy(scan.spectrum, _DEPTH))
+            energies.append(effective_energy(scan.spectrum, DEPTH))
         light, *others = Basis(asked.materials or MATERIALS, ENERGY_KEV).names
         if not others:
             raise InputError(f"materials is only {light!r}; expected a light one and a heavy one, such as water,iron")

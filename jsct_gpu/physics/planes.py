@@ -11,8 +11,8 @@ from ..support.arrays import on_host
 from ..support.sampling import evenly
 from .evidence import Needs
 
-# Of the inconsistent part. The voxels' errors mimic up to a third of it; the RMS is that of an uneven flat of 0.3%.
-DISAGREEING = Needs(share=0.4, change=3e-4)
+_DISAGREEING = 0.4  # of the inconsistent part must be the beam's. The voxels' errors mimic up to a third of it
+_UNEVEN_FLAT, _SOME_HARDENING = 6e-5, 3e-4  # its RMS from those; a scan with no spectrum is expected to have the second
 _PLANES = 8
 _MOST_CHANGE = 0.5  # of a slice's mass, to its two neighbours together
 _VIEWS, _COLUMNS, _ANGLES = 96, 64, 48  # at most; at least, if there are so many; and of the sinogram, in half a turn
@@ -90,6 +90,10 @@ def telling_planes(geometry: Geometry, z: np.ndarray, volume: Any, among: slice)
         if min(len(views := views[evenly(len(views), _VIEWS)]), columns) > 8:
             planes[index] = Plane(geometry, views, (places[views] * rows).astype(int))
     return {index: plane for index, plane in planes.items() if plane.is_whole}
+
+
+def disagreeing(has_spectrum: bool) -> Needs:
+    return Needs(_DISAGREEING, _UNEVEN_FLAT if has_spectrum else _SOME_HARDENING)
 
 
 def trust_in(of_predictions: np.ndarray) -> np.ndarray:

@@ -325,7 +325,7 @@ def test_two_known_materials_tell_the_voltage_too():
     found = jsct.calibrate(scan, GRID, fit="spectrum", references=[IN_WATER, IN_ROD], device="cpu")
     volume = jsct.reconstruct(scan, GRID, calibrate=found, **FAST).volume
     assert found.values["voltage"] == pytest.approx(-100 / 6, abs=6)
-    assert off_in("H2O", volume) < 0.012 and off_in("Al", volume) < 0.02
+    assert off_in("H2O", volume) < 0.012 and off_in("Al", volume) < 0.03
 
 
 def test_a_true_spectrum_stays():

@@ -91,5 +91,11 @@ def _disagreement(trial: Trial) -> list[Criterion]:
     trust = planes.trust_in(of_predictions := coefficients(trial.predicted))
     groups = np.indices(of_predictions.shape)[1].ravel()  # an object runs through many planes, and errs alike in them
     return [
-        Criterion(lambda other: (trust * coefficients(other.left)).ravel(), groups, planes.DISAGREEING, False, np.inf)
+        Criterion(
+            lambda other: (trust * coefficients(other.left)).ravel(),
+            groups,
+            planes.disagreeing(trial.energy_kev is not None),
+            False,
+            np.inf,
+        )
     ]

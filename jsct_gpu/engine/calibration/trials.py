@@ -5,14 +5,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...coverage import default_grid, resolution, views_of_a_voxel
+from ...coverage import default_grid, resolution
 from ...devices.backend import Weighing
 from ...model.calibration import CalibrationData
 from ...model.geometry import Geometry
 from ...model.grid import Grid
 from ...model.options import Kept
+from ...physics.hardening import effective_energy
 from ...support.errors import warnings_into
 from ..driver import Driver
+from ..energies import DEPTH
 from ..parts import Rays, whole_part
 from ..plan import make_plan
 from ..run import Run
@@ -21,8 +23,6 @@ from .copies import Copy
 # Each trial must be the same smooth function of the calibration, so no stopping rule, relief or trimming.
 _RUN = {"algorithm": "vr-js", "edge_above": 0, "skip_air": False, "pad": True}
 _PASSES, _PASSES_TOGETHER = 7, 11  # one cycle after the approach; and two, for the energies to share their hardening
-# A correction for hardening moves the optimum, and smaller subsets would ring for longer than a trial lasts.
-_VIEWS_IN_A_SUBSET, _MOST_SUBSETS = 10, 16
 
 
 class Trial(NamedTuple):
@@ -44,9 +44,6 @@ class Trials:
     def __init__(self, copies: Sequence[Copy], grid: Grid | None, options: Mapping[str, Any]) -> None:
         self.copies, self._grid = copies, default_grid(copies[0].scan.geometry)
         self._options: dict[str, Any] = _RUN | {"passes": _PASSES_TOGETHER if copies[1:] else _PASSES, **options}
-        if copies[0].scan.spectrum is not None:
-            views = min(views_of_a_voxel(copy.scan.geometry) for copy in copies)
-            self._options["subsets"] = int(np.clip(views / _VIEWS_IN_A_SUBSET, 1, _MOST_SUBSETS))
         self._recorded: list[dict[str, Any]] = []
         self._latest: list[tuple[Any, list[Trial]]] = []
         if grid is not None:
@@ -63,6 +60,8 @@ class Trials:
     def _run(self, calibrations: Sequence[CalibrationData]) -> list[Trial]:
         scans = [copy.under(own) for copy, own in zip(self.copies, calibrations, strict=True)]
         grid, arguments = self._following(calibrations[0]), [self._options] * len(scans)
+        if scans[0].spectrum is not None and not scans[1:]:  # far from the beam's, hardening would swing for longer
+            arguments = [self._options | {"energy_kev": effective_energy(scans[0].spectrum, DEPTH)}]
         with warnings_into([]):  # the run proper will say it
             plan = make_plan(scans, grid, arguments, self._recorded)
             part = whole_part(plan, scans, grid, [{}] * len(scans), self._recorded[0] if self._recorded else None)

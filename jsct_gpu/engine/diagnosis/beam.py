@@ -8,7 +8,7 @@ from ...model.geometry import Geometry
 from ...model.grid import Grid
 from ...physics import solids
 from ...physics.evidence import Evidence, Needs, clearest, robust_weights
-from ...physics.planes import DISAGREEING, Plane, inconsistent, trust_in
+from ...physics.planes import Plane, disagreeing, inconsistent, trust_in
 from ...physics.scatter import KINDS, scatter
 from .lines import Lines
 
@@ -31,12 +31,12 @@ def beam_causes(
         return {}
     lightest = solids.lightest_solid(np.array([slices[1] for _, _, slices in seen]))
     y, x = grid.coordinates()[1:]
-    turns, uneven, cells, disagreeing, effects = turns_steadily(geometry), [], [], [], []
+    turns, uneven, cells, moments, effects = turns_steadily(geometry), [], [], [], []
     for index, (plane, lines, slices) in enumerate(seen):
         binned = Lines(*plane.binned(np.array(lines)))
         slopes = _slopes(binned, depth, geometry.vectors[plane.views] if turns else None)
         parallel = plane.parallel(np.array([*slopes.values(), binned.residuals, binned.predicted]))
-        disagreeing.append(inconsistent(parallel))
+        moments.append(inconsistent(parallel))
         voxels = np.flatnonzero(slices[1] > lightest)
         voxels = voxels[:: len(voxels) // _POINTS + 1]
         values, labels = slices[1].flat[voxels], solids.labelled(solids.is_core(slices, lightest)[1]).flat[voxels]
@@ -45,13 +45,13 @@ def beam_causes(
         about = [own - solids.means_of(own, labels) for own in effects[-1]] / solids.means_of(values, labels)
         uneven.append(about[:, labels > 0])
         cells.append(solids.cells_of(voxels[labels > 0], slices.shape[1:]) + index * slices[1].size)
-    columns, stacked = np.hstack(uneven), np.stack(disagreeing, axis=1)
+    columns, stacked = np.hstack(uneven), np.stack(moments, axis=1)
     coefficients = (stacked[:-1] * trust_in(stacked[-1])).reshape(len(columns), -1)
     *effect, values = np.hstack(effects)
     # Apart, since behind metal the solids answer less than a filtered backprojection does.
     for evidence, for_a_lag in (
         (Evidence.of(columns * robust_weights(columns[-1]), np.concatenate(cells), Needs(solids.MOSTLY)), 0.0),
-        (Evidence.of(coefficients, np.indices(stacked.shape[1:])[1].ravel(), DISAGREEING), _LAG_BY_VIEWS),
+        (Evidence.of(coefficients, np.indices(stacked.shape[1:])[1].ravel(), disagreeing(has_spectrum)), _LAG_BY_VIEWS),
     ):
         for name, size in clearest([evidence], dict.fromkeys(slopes, (0.0, np.inf)), 1)[0].items():
             errors = size * effect[index := list(slopes).index(name)]
