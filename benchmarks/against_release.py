@@ -77,6 +77,20 @@ def default_run():
     return timed(lambda: jsct.reconstruct(medium().scan, device="cpu"))
 
 
+def default_passes():
+    return len(jsct.reconstruct(medium().scan, medium().grid, device="cpu").history)
+
+
+def planning():
+    """What the host does for the `paper` bag before any kernel runs."""
+    bag, seconds = simulate_bag("paper"), []
+    for _ in range(2):
+        began = time.process_time()
+        jsct.plan_memory(bag.scan, bag.grid, device="cpu")
+        seconds.append(time.process_time() - began)
+    return min(seconds)
+
+
 def default_on_demo(algorithm, energies):
     def run(preset):
         bag = simulate_bag(preset, **({"spectrum": 140, "second_spectrum": 80} if energies == "2" else {}))

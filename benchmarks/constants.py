@@ -52,8 +52,8 @@ CONSTANTS = {  # by the run that they act on
     "extent": {
         "engine.extent.padding": "_LEAST_LOSS _BEYOND_THE_FIELD",
         "engine.extent.trimming": "_MARGIN _UPRIGHT",
-        "engine.extent.faint": "_CELLS _MOST_VIEWS _FAINTEST",
-        "physics.silhouettes": "_ROWS_IN_A_CELL SURE _WIDEST_POOL",
+        "engine.extent.faint": "_CELLS _FAINTEST",
+        "physics.silhouettes": "_ROWS_IN_A_CELL _MOST_VIEWS SURE _WIDEST_POOL",
     },
     "spectrum": {"physics.hardening": "_DEEPEST _LIGHT_REACH _ACCURACY", "algorithms.corrections": "Correction.every"},
     "two energies": {

@@ -12,7 +12,7 @@ import jsct_gpu as jsct
 from jsct_gpu.devices.cuda import kernels
 from jsct_gpu.engine.driver import Driver
 from jsct_gpu.engine.reconstruction import plan_memory, plan_whole
-from jsct_gpu.model.geometry import select_views
+from jsct_gpu.model.detector import slid
 from jsct_gpu.simulate import preset_geometry, preset_grid, simulate_bag
 
 COLUMNS = {
@@ -141,19 +141,19 @@ def paper_plan():
     return numbers, table(["Planned GB, by subsets", *counts], rows)
 
 
-def host_seconds(bag):
-    """Of each stage that needs no kernel, in the order of a default run."""
-    geometry, clock = select_views(bag.scan.geometry, slice(None)), [time.process_time()]  # new, so nothing is cached
+def host_stages(bag, geometry=None):
+    """The seconds of each stage that needs no kernel, in the order of a default run; and of a sweep."""
+    if geometry is None:  # one that nothing is known of
+        geometry = slid(bag.scan.geometry, 1e-6 * (1 + np.random.default_rng().random()))
+    clock = [time.process_time()]
     scan = jsct.Scan(bag.scan.counts, bag.scan.blank, geometry)
     clock.append(time.process_time())
     plan, whole = plan_whole([scan], bag.grid, {"algorithm": "vr-js"})
     clock.append(time.process_time())
     driver = Driver(plan, whole, "cuda")
     (load,), (layout,) = driver.loads, driver.memory.layouts
-    load.system.projectors(layout.blocks)
-    clock.append(time.process_time())
-    for views in layout.blocks:
-        load.data.read(views)
+    with driver.backend.active():
+        load.system.projectors(layout.blocks)
     clock.append(time.process_time())
     whole.extent.warn_of_rims(whole.extent.on_wanted_grid(np.ones(whole.extent.grid.shape, np.float32)))
     clock.append(time.process_time())
@@ -163,8 +163,14 @@ def host_seconds(bag):
 
 def host():
     bag, stages = simulate_bag("paper"), ["Copying and checking the scan", "Choosing the defaults, padding and air"]
-    stages += ["Planning, and the geometry's tables", "Gathering the subsets' counts", "Returning the volume"]
-    *seconds, sweep = np.min([host_seconds(bag) for _ in range(4)], axis=0).tolist()
-    numbers = dict(zip(stages, seconds, strict=True)) | {"In all": sum(seconds)}
-    rows = [[name, f"{value:.2f}", f"{value / sweep:.1f}"] for name, value in numbers.items()]
-    return numbers | {"A sweep": sweep}, table(["The host's work", "Processor seconds", "In sweeps"], rows)
+    stages += ["Planning, and the geometry's tables", "Before the first pass", "Returning the volume"]
+    columns = []
+    for geometry in (None, bag.scan.geometry):
+        *before, after, sweep = np.min([host_stages(bag, geometry) for _ in range(4)], axis=0).tolist()
+        columns.append(np.array([*before, sum(before), after]))
+    rows = [
+        [name, f"{new:.2f}", f"{new / sweep:.1f}", f"{known / sweep:.1f}"]
+        for name, new, known in zip(stages, *columns, strict=True)
+    ]
+    numbers = dict(zip(stages, columns[0].tolist(), strict=True)) | {"A sweep": sweep}
+    return numbers, table(["The host's work", "Processor seconds", "In sweeps", "With a known geometry"], rows)

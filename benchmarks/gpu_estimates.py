@@ -27,6 +27,7 @@ from jsct_gpu.simulate import preset_geometry, preset_grid, simulate_bag
 
 GPUS = {"a100": "A100", "h100": "H100", "rtx4090": "RTX 4090"}
 GRID, SUBSETS, CHUNK = preset_grid("paper"), 64, 32
+FILLED, WARPS_TO_FILL = len(GPUS), 108 * 32  # half of what an A100 holds
 NATIVE_KERNELS = ("upright_forward", "prepare_upright", "upright_back", "upright_step")
 
 
@@ -42,17 +43,23 @@ def profile(task):
 
 
 def seconds(stats, keep=lambda name: True, **scaling):
-    """For each of GPUS."""
+    """For each of GPUS; and then for the first, with each kernel as much slower as its launches leave that empty."""
     kept = stats | {"kernels": {name: found for name, found in stats["kernels"].items() if keep(name)}}
-    return np.array([import_module("softcuda").estimate(kept, gpu, **scaling)["seconds"] for gpu in GPUS])
+    estimates = [import_module("softcuda").estimate(kept, gpu, **scaling) for gpu in GPUS]
+    filled = estimates[0]["seconds"]
+    for name, own in estimates[0]["kernels"].items():
+        counts = kept["kernels"][name]
+        warps = scaling.get("scale", 1) * counts["profile"]["totals"]["warps"] / counts["launches"]
+        filled += max(own["limits"].values()) * (max(WARPS_TO_FILL / warps, 1) - 1)
+    return np.array([*(own["seconds"] for own in estimates), filled])
 
 
 class Sample:
     """Some views on some grid, ready to be projected."""
 
-    def __init__(self, kind, geometry, grid, views):
+    def __init__(self, kind, geometry, grid, views, exact=True):
         self.backend = backend = open_backend("cuda", grid)
-        (self.projector,) = open_system(kind, geometry, backend, announce=False).projectors([views])
+        (self.projector,) = open_system(kind, geometry, backend, exact=exact, announce=False).projectors([views])
         self.rays = backend.xp.ones((len(views), *geometry.detector_shape), np.float32)
         self.volume = backend.new_volume()
 
@@ -76,7 +83,7 @@ def scanner(detector):
         return preset_geometry("paper")
     geometry = preset_geometry("paper")
     vectors = geometry.vectors.copy()
-    if detector == "tilted":  # by a degree, about the beam
+    if detector in ("tilted", "sheared"):  # by a degree, about the beam
         turn = import_module("scipy.spatial.transform").Rotation.from_rotvec
         beams = vectors[:, 3:6] - vectors[:, :3]
         tilts = turn(math.radians(1) * beams / np.linalg.norm(beams, axis=1, keepdims=True))
@@ -93,7 +100,7 @@ def one_subset(detector, subsets):
 def native_forward_profile(detector):
     """One turn of a subset, in the middle of the bag."""
     views = one_subset(detector, SUBSETS)
-    return Sample("native", scanner(detector), GRID, views[len(views) // 2 :][:8]).forward()
+    return Sample("native", scanner(detector), GRID, views[len(views) // 2 :][:8], detector != "sheared").forward()
 
 
 def native_forward(detector="curved", subsets=SUBSETS):
@@ -106,7 +113,9 @@ def native_back(detector="curved", subsets=SUBSETS, *, with_step=False):
     slices = 8 if detector == "tilted" else CHUNK  # that one block owns
     geometry, slab = scanner(detector), jsct.Grid((slices, *GRID.shape[1:]), GRID.voxel_size)
     views, reach = one_subset(detector, subsets), view_table(geometry, slab)
-    sample = Sample("native", geometry, slab, views[reach.first_slice[views] < reach.stop_slice[views]])
+    sample = Sample(
+        "native", geometry, slab, views[reach.first_slice[views] < reach.stop_slice[views]], detector != "sheared"
+    )
     stats = sample.back_and_step() if with_step else sample.back()
     return seconds(stats, scale=GRID.shape[0] / slices, repeats=subsets)
 
@@ -138,6 +147,13 @@ def astra_pair(detector):
     return scaled(sample.forward()), scaled(sample.back()), 2 * len(runs)
 
 
+def idling_of_a_call(count):
+    """What `count` finds in the counts of a call to ASTRA, as the mean of one each way."""
+    geometry = preset_geometry("tiny")
+    sample = Sample("astra", geometry, preset_grid("tiny"), geometry.views // 2 + np.arange(4))
+    return (count(sample.forward()) + count(sample.back())) / 2
+
+
 def cube_pair(kind, side=128):
     """A 512-cube under 360 cone views of 512 x 512, from 4 views of the same scanner with fewer, larger elements."""
     geometry = jsct.Geometry.circular(
@@ -154,7 +170,7 @@ def cube_pair(kind, side=128):
 
 
 def shown(values):
-    return [f"{value:.3f}" for value in values]
+    return [f"{value:.3f}" for value in values[: len(GPUS)]]
 
 
 def pairs():
@@ -162,30 +178,32 @@ def pairs():
     for detector in ("curved", "flat"):
         found[f"`paper` bag, {detector}: native"] = native_forward(detector), native_back(detector)
         found[f"`paper` bag, {detector}: ASTRA"] = astra_pair(detector)[:2]
-    found["`paper` bag, tilted: native"] = native_forward("tilted"), native_back("tilted")
+    found["`paper` bag, tilted: native, sheared"] = native_forward("sheared"), native_back("sheared")
+    found["`paper` bag, tilted: native, exact"] = native_forward("tilted"), native_back("tilted")
     found["512-cube: native"], found["512-cube: ASTRA"] = cube_pair("native"), cube_pair("astra")
-    rows = [[name, *shown([forward[0], back[0], *(forward + back)])] for name, (forward, back) in found.items()]
+    rows = [[name, *shown([forward[0], back[0]]), *shown(forward + back)] for name, (forward, back) in found.items()]
     header = ["Least seconds", "Forward, A100", "Back, A100", *(f"Both, {name}" for name in GPUS.values())]
     numbers = {name: {"forward": by_gpu(forward), "back": by_gpu(back)} for name, (forward, back) in found.items()}
     return numbers, table(header, rows)
 
 
 def by_gpu(values):
-    return dict(zip(GPUS, values.tolist(), strict=True))
+    return dict(zip(GPUS, values.tolist(), strict=False))
 
 
-def profiles_of_passes(scan, grid, solve=jsct.reconstruct, **options):
-    """One for each pass of a real run, and one for measuring its fit. The first includes the set-up."""
+def profiles_of_passes(scan, grid, solve="reconstruct", **options):
+    """One for each pass of a real run on a warm engine, and one for measuring its fit. The first includes the set-up."""
     counters, found = import_module("softcuda"), []
 
     def keep(_):
         found.append(counters.stats())
         counters.reset()
 
-    counters.reset()
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", jsct.JsctWarning)
-        solve(scan, grid, device="cuda", projector="native", pad=False, callback=keep, **options)
+    with jsct.Engine("cuda") as engine, warnings.catch_warnings(action="ignore", category=jsct.JsctWarning):
+        solve, options = getattr(engine, solve), options | {"projector": "native", "pad": False}
+        solve(scan, grid, **options | {"passes": 1})
+        counters.reset()
+        solve(scan, grid, callback=keep, **options)
     return [*found, counters.stats()]
 
 
@@ -231,7 +249,7 @@ def parts_of_a_run(passes, voltages=(), algorithm="vr-js"):
     tiny = math.prod(preset_geometry("tiny").shape) / preset_grid("tiny").size
     beams = dict(zip(("spectrum", "second_spectrum"), voltages, strict=False))
     bag = simulate_bag("tiny", view_fraction=rays_a_voxel / tiny, real_materials=True, **beams)
-    scans, solve = ([bag.scan, bag.second_scan], jsct.decompose) if bag.second_scan else (bag.scan, jsct.reconstruct)
+    scans, solve = ([bag.scan, bag.second_scan], "decompose") if bag.second_scan else (bag.scan, "reconstruct")
     later = profiles_of_passes(scans, bag.grid, solve, passes=passes, skip_air=False, **options)[1:]
     # The ramp filter's work grows with a row's length, so the start is taken with the real detector.
     turn = select_views(geometry, geometry.views // 2 + np.arange(-subsets, subsets, 2) * (256 // subsets))

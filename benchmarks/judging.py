@@ -11,6 +11,7 @@ from scipy.ndimage import binary_erosion
 
 import jsct_gpu as jsct
 from jsct_gpu.algorithms.analytic import filtered_backprojection
+from jsct_gpu.algorithms.coverage import add_coverage
 from jsct_gpu.engine.driver import Driver
 from jsct_gpu.engine.reconstruction import plan_whole
 from jsct_gpu.simulate import WATER
@@ -67,6 +68,7 @@ def filtered_backprojections(scan, grid, device, windows=WINDOWS):
     with driver.backend.active():
         (run,) = driver.start()
         for sharpness in windows:
+            add_coverage(run.problem, run.optimizer.fresh, grid)
             filtered_backprojection(run.problem, run.optimizer.x, run.optimizer.fresh, sharpness)
             yield run.backend.read_volume(run.optimizer.x)
 

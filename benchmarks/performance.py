@@ -15,6 +15,7 @@ import against_release
 import cpu_costs
 import gpu_costs
 import gpu_estimates
+import gpu_whole_call
 import peers
 from reporting import DOCS, publish
 
@@ -44,6 +45,7 @@ PARTS = {
     "host": (gpu_costs.host, cuda_problem),
     "least_pairs": (gpu_estimates.pairs, gpu_estimates.without_profile),
     "least_passes": (gpu_estimates.passes, gpu_estimates.without_profile),
+    "whole_call": (gpu_whole_call.whole_call, lambda: gpu_estimates.without_profile() or against_release.unavailable()),
     "least_run": (gpu_estimates.whole_run, gpu_estimates.without_profile),
 }
 

@@ -18,12 +18,14 @@ if TYPE_CHECKING:
     from .engine.calibration import Calibration, calibrate, load_calibration
     from .engine.objective import objective
     from .engine.reconstruction import decompose, plan_memory, reconstruct
+    from .engine.warm import Engine
     from .io import load_geometry, load_maps, load_result, load_scan
     from .projectors.pair import projector
 
 # Loaded on first use, so that importing the package stays quick.
 _LAZY = {
     "Calibration": ".engine.calibration",
+    "Engine": ".engine.warm",
     "batch": ".cluster",
     "calibrate": ".engine.calibration",
     "load_calibration": ".engine.calibration",
@@ -43,6 +45,7 @@ __all__ = [
     "Calibration",
     "DeviceError",
     "DivergenceError",
+    "Engine",
     "Geometry",
     "Grid",
     "InputError",

@@ -21,8 +21,8 @@ _SHARPNESS = 1.5  # between a cosine window and none: the start should have the 
 _LEAST_SEEN = 0.1  # of the most rays. A voxel with fewer would be all noise, and fades to zero instead
 
 
-def filtered_backprojection(problem: Problem, x: Array, spare: Array, sharpness: float | None = None) -> None:
-    """Two back projections, and so one pass. Overwrites `x`, and leaves the zeros in `spare`.
+def filtered_backprojection(problem: Problem, x: Array, coverage: Array, sharpness: float | None = None) -> None:
+    """One back projection. Overwrites `x`, and turns the `coverage` into zeros.
 
     The ramp's cosine window ends at `sharpness` times the finest detail that the scan and the grid can hold.
     """
@@ -37,13 +37,10 @@ def filtered_backprojection(problem: Problem, x: Array, spare: Array, sharpness:
             cosines = _fan_cosines(select_views(geometry, block.views[start : start + 1]))
             filter_rows(block.data.views(start, start + step), cosines, block.rays[start : start + step])
         block.projector.back(block.rays, x)
-        backend.xp.sign(block.data.blank, out=block.rays[: len(block.data.blank)])
-        block.rays[len(block.data.blank) :] = block.rays[0]
-        block.projector.back(block.rays, spare)
-    backend.xp.maximum(spare, max(_LEAST_SEEN * backend.largest(spare), 1e-30), out=spare)
-    x /= spare
+    backend.xp.maximum(coverage, max(_LEAST_SEEN * backend.largest(coverage), 1e-30), out=coverage)
+    x /= coverage
     backend.xp.maximum(x, 0, out=x)
-    spare.fill(0)
+    coverage.fill(0)
 
 
 def _ramp(geometry: Geometry, grid: Grid, darkest: float, sharpness: float) -> RampFilter:

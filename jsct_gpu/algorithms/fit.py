@@ -29,6 +29,7 @@ def measure_misfits(problem: Problem, projected: Iterable[Block]) -> Misfits:
     backend, model, (views, rows, columns) = problem.backend, problem.ray_model, problem.data.counts.shape
     error, bands = coarseness(model.typical, problem.system.geometry, backend.grid), -(-rows // _ROWS_IN_A_BAND)
     height, of_views, of_columns, sums = -(-rows // bands), np.zeros(views), np.zeros(columns), np.zeros(2)
+    coming = []
 
     def add(block: Block) -> None:
         backend.misfits(rays := block.rays, block.data, model.photon, error)
@@ -40,13 +41,19 @@ def measure_misfits(problem: Problem, projected: Iterable[Block]) -> Misfits:
             first += more
         for values in (banded, rays):
             values *= values
-        sums[:] += float(banded.sum()) / height, float(rays.sum())
+        totals = [backend.download_later(values.sum().reshape(1)) for values in (banded, rays)]
         backend.xp.minimum(banded, (_FARTHEST * height) ** 2, out=banded)
-        of_views[block.views] = backend.download(banded.sum(axis=(1, 2))) / (height * rows * columns)
-        of_columns[:] += backend.download(banded.sum(axis=(0, 1))) / (height * rows * views)
+        coming.append(
+            (block.views, *totals, *(backend.download_later(banded.sum(axis=own)) for own in ((1, 2), (0, 1))))
+        )
 
     for block in projected:
         add(block)
+    backend.wait()
+    for chosen, of_bands, of_rays, by_view, by_column in coming:
+        sums += float(of_bands[0]) / height, float(of_rays[0])
+        of_views[chosen] = by_view / (height * rows * columns)
+        of_columns += by_column / (height * rows * views)
     (shared, total), inside = sums / (views * rows * columns), float(problem.rows_inside.mean())
     whole = max(shared - _FORGIVEN * (total - shared), _UNFORGIVEN * shared)
     return Misfits((whole / inside) ** 0.5, np.sqrt(of_views), np.sqrt(of_columns / inside))

@@ -29,9 +29,12 @@ def run(args: argparse.Namespace) -> None:
     for gpu in gpus:
         memory = f"{size_text(gpu.free_bytes)} free of {size_text(gpu.total_bytes)}"
         print(f"cuda:{gpu.index}: {gpu.name}, compute capability {gpu.capability}, {memory}")
+        if problem := discovery.gpu_problem(gpu.index):
+            print(f"  unusable: {problem}")
     problem = discovery.astra_problem()
     print(f"projectors on CUDA: native only. {problem}" if problem else "projectors on CUDA: native, astra")
-    print("--device auto uses cuda:0")
+    usable = (f"cuda:{gpu.index}" for gpu in gpus if not discovery.gpu_problem(gpu.index))
+    print(f"--device auto uses {next(usable, 'the CPU')}")
     if args.test and (failed := [f"cuda:{gpu.index}" for gpu in gpus if not _passes(f"cuda:{gpu.index}")]):
         raise DeviceError(f"the test failed on {', '.join(failed)}. Use another GPU, or the device cpu")
 

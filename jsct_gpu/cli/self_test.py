@@ -10,7 +10,7 @@ import numpy as np
 from ..algorithms.subsets import split_views
 from ..devices.backend import Array, MomentumVolumes, Pairwise, RayBlock, Solver, TableUse
 from ..devices.discovery import astra_problem, open_backend
-from ..model.geometry import Geometry, select_views
+from ..model.geometry import Geometry
 from ..model.grid import Grid
 from ..projectors.choice import open_system
 from ..simulate import preset_geometry, preset_grid
@@ -37,12 +37,13 @@ class Check(NamedTuple):
 class _Trial:
     """A projector, and fixed random volumes and rays, on one device."""
 
-    def __init__(self, device: str, kind: str, geometry: Geometry, grid: Grid) -> None:
+    def __init__(self, device: str, kind: str, geometry: Geometry, grid: Grid, views: Any = slice(None)) -> None:
         self.backend = backend = open_backend(device, grid)
-        random = np.random.default_rng(0)
-        self.x, self.y = random.random(grid.shape, np.float32), random.random(geometry.shape, np.float32) - 0.5
+        random, views = np.random.default_rng(0), np.arange(geometry.views)[views]
+        self.x = random.random(grid.shape, np.float32)
+        self.y = random.random((len(views), *geometry.detector_shape), np.float32) - 0.5
         with backend.active():
-            (self.projector,) = open_system(kind, geometry, backend).projectors([np.arange(geometry.views)])
+            (self.projector,) = open_system(kind, geometry, backend).projectors([views])
             self.volumes = MomentumVolumes(*(backend.new_volume() for _ in MomentumVolumes._fields))
             self.given, self.rays = backend.take(self.y), backend.take(self.y.copy())
             self.block = RayBlock(self.given + 1, self.given[:1] + 2, None)
@@ -111,9 +112,10 @@ _PAIR = {"forward": _Trial.forward, "back": _Trial.back}
 _UPDATES = {"Jensen step": _Trial.jensen_step, "back with momentum step": _Trial.momentum_step}
 
 
-def _subset_of(preset: str) -> tuple[Geometry, Grid]:
+def _subset_of(preset: str) -> tuple[Geometry, Grid, np.ndarray]:
+    """With the whole geometry, by which ASTRA's calls are sized."""
     geometry = preset_geometry(preset)
-    return select_views(geometry, np.sort(split_views(geometry, _SUBSETS)[0])), preset_grid(preset)
+    return geometry, preset_grid(preset), np.sort(split_views(geometry, _SUBSETS)[0])
 
 
 @cache
@@ -163,7 +165,7 @@ def checks(device: str) -> Iterator[Check]:
 
 def times(device: str) -> Iterator[str | Check]:
     """Lines of text; and, if the GPU can take the `paper` bag, checks at that size, where races would show."""
-    place = _scanners()["helix"]
+    place: tuple[Any, ...] = _scanners()["helix"]
     trial, subject, repeats = _Trial(device, "native", *place), "the small helix", 1
     if trial.seconds(_Trial.back) < _QUICK and trial.backend.free_bytes() > _LARGE_TRIAL_BYTES:
         place, subject, repeats = (

@@ -1,4 +1,4 @@
-"""One bag of a batch, on its worker: it is solved while the next is read and the last is written."""
+"""One bag of a batch, on its worker: it is solved while the next is prepared and the last is written."""
 
 import time
 from collections.abc import Callable, Iterator
@@ -11,12 +11,12 @@ from typing import Any
 
 import numba
 
-from ..engine.reconstruction import solve
+from ..devices.keeping import Keep, keeping
+from ..engine.reconstruction import Prepared
 from ..execution import Later, Work
 from ..io import load_scan
 from ..model.geometry import Geometry
 from ..model.grid import Grid
-from ..model.scan import ScanData
 from ..support.errors import JsctError, warnings_into
 from ..writers.maps import output_check
 from .outcomes import Outcome
@@ -41,7 +41,9 @@ class BagError(JsctError):
         return str(self.args[0].error)
 
 
-_read_ahead: dict[str, tuple[Future[list[ScanData]], list[str]]] = {}  # it outlives a task
+# These outlive a task.
+_read_ahead: dict[str, tuple[Future[Prepared], list[str]]] = {}
+_keep = Keep()
 
 
 class Bag(Work):
@@ -65,32 +67,37 @@ class Bag(Work):
         output_check(len(self.inputs))(path, overwrite=overwrite, inputs=inputs, **self.shared.output_options)
 
     def run(self, device: str, following: "Bag | None") -> Later:
-        """Keeps the scans of `following` for its own call."""
+        """Keeps what is prepared of `following` for its own call, and the device's buffers if there is one."""
         start, (reading, notes) = time.monotonic(), _read_ahead.pop(self.token, (None, []))
         _read_ahead.clear()
-        with ThreadPoolExecutor(1) as reader, self._accounting(start, notes):
-            self.check_output(self.output, overwrite=self._may_replace)
-            # A failed read is tried again, since memory is less tight now.
-            scans = reading.result() if reading and reading.exception() is None else self._read(notes)
-            if following is not None:
-                its_notes: list[str] = []
-                _read_ahead[following.token] = reader.submit(following._read, its_notes), its_notes
-            return Later(partial(self._write, self._solve(scans, device), start, notes))
+        try:
+            with ThreadPoolExecutor(1) as reader, self._accounting(start, notes), keeping(_keep):
+                self.check_output(self.output, overwrite=self._may_replace)
+                # A failure is tried again, since memory is less tight now.
+                ready = reading.result() if reading and reading.exception() is None else self._prepare(device, notes)
+                if following is not None:
+                    its_notes: list[str] = []
+                    _read_ahead[following.token] = reader.submit(following._prepare, device, its_notes), its_notes
+                self._limit_threads()
+                if (made := ready.solve()).status == "stopped":
+                    raise JsctError("its worker was shut down. Run the batch again")
+                return Later(partial(self._write, made, start, notes))
+        finally:
+            if following is None:
+                _keep.release()
 
-    def _read(self, notes: list[str]) -> list[ScanData]:
-        with warnings_into(notes):
-            return [load_scan(path, **reading) for path, reading in self.readings]
-
-    def _solve(self, scans: list[ScanData], device: str) -> Any:
+    def _prepare(self, device: str, notes: list[str]) -> Prepared:
         from ..execution.dask_workers import closing
 
-        if (shared := self.shared).threads:
-            numba.set_num_threads(shared.threads)
-        grid = shared.grid(scans[0].geometry) if callable(shared.grid) else shared.grid
-        made = solve(scans, grid, shared.options | {"device": device, "callback": lambda _: closing.is_set()})
-        if made.status == "stopped":
-            raise JsctError("its worker was shut down. Run the batch again")
-        return made
+        self._limit_threads()
+        with warnings_into(notes), keeping(_keep):
+            scans, shared = [load_scan(path, **reading) for path, reading in self.readings], self.shared
+            grid = shared.grid(scans[0].geometry) if callable(shared.grid) else shared.grid
+            return Prepared(scans, grid, shared.options | {"device": device, "callback": lambda _: closing.is_set()})
+
+    def _limit_threads(self) -> None:
+        if self.shared.threads:
+            numba.set_num_threads(self.shared.threads)
 
     def _write(self, made: Any, start: float, notes: list[str]) -> Outcome:
         with self._accounting(start, notes):

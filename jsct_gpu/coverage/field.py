@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ..model.geometry import Geometry, pixel_rays, select_views, triples
+from ..model.geometry import Geometry, once, pixel_rays, select_views, triples
 from ..model.grid import Grid
 from ..support.errors import InputError
 from ..support.sampling import evenly
@@ -17,6 +17,7 @@ def nearest_to_axis(geometry: Geometry, rows: np.ndarray | float, columns: np.nd
     return pixels - rays * (np.sum(pixels[..., :2] * rays[..., :2], axis=-1) / level)[..., None]
 
 
+@once
 def resolution(geometry: Geometry) -> tuple[float, float]:
     """The distance between neighbouring rows and between neighbouring columns, at the axis."""
     source, center, column, row = triples(geometry)
@@ -37,18 +38,23 @@ def view_angles(geometry: Geometry) -> np.ndarray:
     return np.arctan2(-beam[:, 0], beam[:, 1])
 
 
+@once
 def view_heights(geometry: Geometry) -> np.ndarray:
-    """The z at which each view's central ray passes the axis."""
+    """The z at which each view's central ray passes the axis. Read-only."""
     rows, columns = geometry.detector_shape
-    return nearest_to_axis(geometry, (rows - 1) / 2, (columns - 1) / 2)[:, 0, 0, 2]
+    heights = nearest_to_axis(geometry, (rows - 1) / 2, (columns - 1) / 2)[:, 0, 0, 2].copy()
+    heights.flags.writeable = False
+    return heights
 
 
+@once
 def stays_in_place(geometry: Geometry) -> bool:
     """Whether all views see about the same part of the object, unlike those of a helix."""
     few = select_views(geometry, evenly(geometry.views, 64))
     return bool(np.ptp(view_heights(few)) < resolution(few)[0] * geometry.detector_shape[0] / 2)
 
 
+@once
 def fan_sides(geometry: Geometry) -> tuple[float, float]:
     """How far the fan's two edges pass from the axis, the nearer first."""
     rows, columns = geometry.detector_shape
@@ -70,6 +76,7 @@ def widest_half_width(geometry: Geometry) -> float:
     return 0.98 * float(np.abs(geometry.vectors[:, :2]).max(axis=1).min())
 
 
+@once
 def elevation(geometry: Geometry) -> float:
     """The angle in radians by which the beam leaves the plane of rotation, in laminography; otherwise 0."""
     rows, columns = geometry.detector_shape
@@ -100,6 +107,7 @@ def check_sources_outside(geometry: Geometry, grid: Grid) -> None:
         )
 
 
+@once
 def views_of_a_voxel(geometry: Geometry) -> float:
     """About how many views see a voxel. In a half fan, most voxels are out of sight half of the time."""
     travel = float(np.ptp(view_heights(geometry)))

@@ -1,7 +1,7 @@
 """The operations that algorithms ask of a device."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from enum import IntEnum, IntFlag
@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..model.grid import Grid
+from .keeping import Keep
 from .likelihood import PLAIN, Beam, Likelihood, Prefilter, RampFilter
 
 Array = Any  # float32, NumPy's or CuPy's
@@ -86,6 +87,7 @@ class Backend(ABC):
     xp: ModuleType
     grid: Grid
     volume_size: int
+    shares_host_memory = False  # as the GPU of a system on a chip does
     scratch_bytes = 0  # that it takes for itself
 
     def new_volume(self) -> Array:
@@ -102,8 +104,20 @@ class Backend(ABC):
     def active(self, *, pooled: bool = False) -> AbstractContextManager[Any]:
         """The methods below are called within this context.
 
-        Unless `pooled`, arrays take exactly their size, and give it back to the device when they go.
+        Unless `pooled`, arrays take exactly their size, and give it back to the device when they go; or else
+        they come from the buffers that an engine keeps.
         """
+
+    def reserve(self, size: int) -> None:  # noqa: B027 (the CPU's allocator needs no help)
+        """Within `active`. If an engine keeps buffers, it gets that many bytes in one piece, for any later scan."""
+
+    def lasting(self) -> AbstractContextManager[Any]:
+        """Within `active`, for arrays that outlive a run, and so must not take up an engine's buffers."""
+        return nullcontext()
+
+    def sent_ahead(self, arrays: Sequence[np.ndarray], keep: Keep) -> list[Any]:
+        """Copies on this device, in their own types. Any thread may call it, also while another is `active`."""
+        return list(arrays)
 
     def suspended(self) -> AbstractContextManager[Any]:
         """Within `active`, gives the caller's code its own allocator back."""
@@ -143,6 +157,21 @@ class Backend(ABC):
     @abstractmethod
     def download(self, values: Array) -> np.ndarray:
         """`values` on the host; it may be the same array."""
+
+    def download_later(self, values: Array) -> np.ndarray:
+        """A copy on the host, which holds them once `wait` has returned."""
+        return np.array(values)
+
+    def wait(self) -> None:  # noqa: B027 (the CPU has nothing under way)
+        """For all work so far."""
+
+    @abstractmethod
+    def indices(self, values: np.ndarray) -> Array:
+        """On this device, to index its arrays with."""
+
+    @abstractmethod
+    def shear(self, source: Array, target: Array, shifts: Array) -> None:
+        """Each ray of `target` from the wider `source`, at `shifts` columns from its place. Or the adjoint."""
 
     @abstractmethod
     def put_counts(self, counts: Any, target: Array) -> None:

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from functools import cache
 from importlib import import_module
 from importlib.util import find_spec
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from ..model.grid import Grid
 from ..support.errors import DeviceError, InputError
@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 
 ALL_GPUS = "cuda:all"
 _INSTALL = "Install the cuda extra: pip install '.[cuda]' in the project's folder"
+_proven: set[int] = set()
 _log = logging.getLogger("jsct_gpu")
 
 
@@ -69,6 +70,32 @@ def cuda_problem() -> str | None:
     return None
 
 
+def gpu_problem(index: int) -> str | None:
+    """Why this GPU cannot run our kernels, with the fix; None if it can. It is tried until it once has."""
+    if index in _proven:
+        return None
+    from .cuda.kernels import kernel
+
+    cupy = import_module("cupy")
+    try:
+        with cupy.cuda.Device(index), cupy.cuda.using_allocator(None):
+            answer = cupy.zeros(1, "int32")
+            kernel("probe", "probe")((1,), (1,), (answer,))
+            if answer.get()[0] != 1:
+                return f"cuda:{index} gives a wrong answer to a trivial kernel. Check it with nvidia-smi"
+    except Exception as error:  # the driver, the runtime and the compiler each have their own
+        words = f"{type(error).__name__} {error}".lower()
+        busy = any(word in words for word in ("unavailable", "busy", "memory"))
+        fix = (
+            "Another program has it to itself, or has filled it; see nvidia-smi"
+            if busy
+            else "A new GPU needs a new driver and NVRTC: pip install -U nvidia-cuda-nvrtc-cu12. The oldest is Maxwell"
+        )
+        return f"cuda:{index} does not run a trivial kernel ({_first_line(error)}). {fix}"
+    _proven.add(index)
+    return None
+
+
 @cache
 def _cache_problem() -> str | None:
     """CuPy fails if it cannot write to its folder of compiled kernels. Then this gives it a temporary one."""
@@ -111,7 +138,7 @@ def cuda_devices() -> list[CudaInfo]:
     cuda, found = import_module("cupy").cuda, []
     for index in range(cuda.runtime.getDeviceCount()):
         facts = cuda.runtime.getDeviceProperties(index)
-        free, total = cuda.Device(index).mem_info
+        free, total = (0, facts["totalGlobalMem"]) if gpu_problem(index) else cuda.Device(index).mem_info
         found.append(CudaInfo(index, facts["name"].decode(), f"{facts['major']}.{facts['minor']}", total, free))
     return found
 
@@ -127,12 +154,31 @@ def _require_cuda(device: str, problem: str | None) -> None:
         raise DeviceError(f"device is {device!r}, but CUDA is unusable: {problem}. Or use the device cpu")
 
 
+def check_device(device: Any) -> None:
+    if not (isinstance(device, str) and device == ALL_GPUS and gpu_names(device)):
+        open_backend(device, Grid(1, 1.0), announce=False)
+
+
+def _usable_gpu(named: int | None, *, any_other: bool) -> tuple[int, str | None]:
+    """The one named, or else the current one; and its problem. With `any_other`, one that works may stand in."""
+    runtime = import_module("cupy").cuda.runtime
+    first, count = runtime.getDevice() if named is None else named, runtime.getDeviceCount()
+    if first >= count:
+        raise DeviceError(f"device is 'cuda:{first}', but the GPUs here are numbered 0 to {count - 1}")
+    if not (problem := gpu_problem(first)):
+        return first, None
+    others = (index for index in range(count * any_other) if index != first and not gpu_problem(index))
+    return next(((index, None) for index in others), (first, problem))
+
+
 def open_backend(device: str, grid: Grid, *, preferred_index: int | None = None, announce: bool = True) -> "Backend":
     """`preferred_index` is the GPU that holds the caller's arrays; otherwise "cuda" is the current one."""
     match = re.fullmatch(r"auto|cpu|cuda(?::([0-9]{1,4}))?", device) if isinstance(device, str) else None
     if not match:
         raise InputError(f"device is {device!r}; expected auto, cpu, cuda, cuda:N or {ALL_GPUS}")
-    problem = None if device == "cpu" else cuda_problem()
+    index, problem = 0, None if device == "cpu" else cuda_problem()
+    if not problem and device != "cpu":
+        index, problem = _usable_gpu(int(match[1]) if match[1] else preferred_index, any_other=device == "auto")
     _require_cuda(device, problem)
     backend: Backend
     if problem or device == "cpu":
@@ -142,7 +188,7 @@ def open_backend(device: str, grid: Grid, *, preferred_index: int | None = None,
     else:
         from .cuda.backend import CudaBackend
 
-        backend = CudaBackend(grid, int(match[1]) if match[1] else preferred_index)
+        backend = CudaBackend(grid, index)
     if device == "auto" and announce:
         reason = f"CUDA is unusable: {problem}" if problem else "a GPU is available"
         _log.info("device auto: using %s, because %s", "the CPU" if problem else backend.name, reason)

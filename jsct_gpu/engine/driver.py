@@ -74,7 +74,12 @@ class Driver:
         for channel, rays in zip(plan.channels, part.rays, strict=True):
             options, subsets, data = channel.options, _subsets(channel.options.subsets, rays), rays.data
             system = open_system(
-                options.projector, rays.scan.geometry, backend, algorithm=options.algorithm, announce=announce
+                options.projector,
+                rays.scan.geometry,
+                backend,
+                algorithm=options.algorithm,
+                exact=not options.model_error,
+                announce=announce,
             )
             options = replace(options, subsets=len(subsets), device=backend.name, projector=system.name)
             volumes = 1 + self._optimizer.volume_count(options, backend.volume_size)
@@ -91,6 +96,8 @@ class Driver:
 
     def start(self) -> list[Run]:
         """Within `backend.active()`: allocates, and does the paper's precomputation."""
+        more = self.part.extent.untrimmed.size - self.backend.grid.size  # which the next bag may have
+        self.backend.reserve(self.memory.device_bytes + 4 * more * sum(load.volumes for load in self.loads))
         each = zip(self.plan.channels, self.options, self.part.rays, self.loads, self.memory.layouts, strict=True)
         for channel, options, rays, load, layout in each:
             problem = Problem(load.system, load.data, layout, channel.prior, channel.ray_model, load.table)

@@ -34,7 +34,7 @@ class Load(NamedTuple):
 
 @dataclass(frozen=True)
 class MemoryPlan:
-    """Bytes beyond the scans themselves. `device_bytes` is 0 on the CPU."""
+    """Bytes beyond the scans themselves. `device_bytes` is 0 on the CPU, and counts twice if it is the host's."""
 
     host_bytes: int
     device_bytes: int
@@ -48,6 +48,7 @@ def plan_loads(backend: Backend, loads: Sequence[Load]) -> MemoryPlan:
         return _plan(backend, loads, [Layout(load.subsets, most) for load, most in zip(loads, views, strict=True)])
     room = _HEADROOM * backend.free_bytes()
     for most, streamed in _device_blocks(max(len(views) for load in loads for views in load.subsets)):
+        streamed &= not backend.shares_host_memory  # the rays would only move within it
         plan = _plan(backend, loads, [Layout(load.subsets, most, streamed) for load in loads])
         if plan.device_bytes <= room:
             break
@@ -55,14 +56,14 @@ def plan_loads(backend: Backend, loads: Sequence[Load]) -> MemoryPlan:
 
 
 def require_room(plan: MemoryPlan, backend: Backend, volumes: int, padded: bool) -> None:
-    grid = backend.grid
+    grid, in_the_hosts = backend.grid, not plan.device_bytes or backend.shares_host_memory
     demands = [("the host", plan.host_bytes, free_host_bytes())]
     if plan.device_bytes:
         demands.insert(0, (backend.name, plan.device_bytes, int(_HEADROOM * backend.free_bytes())))
     for place, needed, free in demands:
         if needed <= free:
             continue
-        for_volumes = 4 * grid.size * (volumes if place == backend.name else 2 + volumes * (not plan.device_bytes))
+        for_volumes = 4 * grid.size * (volumes if place == backend.name else 2 + volumes * in_the_hosts)
         share = (free - (needed - for_volumes)) / for_volumes
         fixes = []
         if share > 0:
@@ -100,4 +101,4 @@ def _plan(backend: Backend, loads: Sequence[Load], layouts: list[Layout]) -> Mem
     passing = (1 + len(loads)) * volume + 3 * widest + _CPU_SPARE  # the results, a crop, and a block on its way
     if backend.name == "cpu":
         return MemoryPlan(working + passing, 0, tuple(layouts))
-    return MemoryPlan(passing + pinned, working, tuple(layouts))
+    return MemoryPlan(passing + pinned + working * backend.shares_host_memory, working, tuple(layouts))

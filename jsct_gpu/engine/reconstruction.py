@@ -1,9 +1,11 @@
 """`reconstruct` and `decompose`: from one scan to a volume, and from several to maps."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import nullcontext
 from typing import Any
 
 from ..devices.discovery import ALL_GPUS
+from ..devices.keeping import current_keep
 from ..execution import open_executor
 from ..model.beam.maps import MapsData
 from ..model.grid import Grid
@@ -24,6 +26,7 @@ from .saved_runs import SavedRuns
 from .settings import for_each_scan
 from .slabs import Watcher
 from .splitting import Split
+from .uploads import Uploads
 
 
 @takes_options()
@@ -83,18 +86,32 @@ def plan_whole(
 
 def solve(scans: Sequence[ScanData], grid: Grid | None, arguments: Mapping[str, Any]) -> Any:
     """A Result of one scan, or Maps of several."""
-    each = for_each_scan(arguments, len(scans))
-    asked = Options(**each[0])
-    saved = SavedRuns(asked.checkpoint)
-    scans, calibrations = with_calibration(scans, grid, each)
-    plan, whole = plan_whole(scans, grid, arguments, saved.recorded(len(scans)))
-    for rays, channel in zip(whole.rays, plan.channels, strict=True):
-        for gap in find_gaps(rays.data, rays.scan.geometry) if isinstance(channel.options.projector, str) else ():
-            warn(gap)
-    cuda_index = checks.cuda_index(asked.initial) if scans[0]._cuda_index is None else scans[0]._cuda_index
-    with open_executor(plan.options.device, asked.scheduler) as executor:
-        watcher = Watcher(asked.callback, cuda_index)
-        solution = Split(plan, whole, executor, saved, watcher, arguments.get("slab_passes", ())).solve()
-    if solution.status != "diverged" and solution.passes > 1:
-        whole.extent.warn_of_rims(solution.volumes[0])
-    return solution.with_calibrations(calibrations).presented(cuda_index)
+    return Prepared(scans, grid, arguments).solve()
+
+
+class Prepared:
+    """All that a call does before it needs the device, so that another may have that meanwhile."""
+
+    def __init__(self, scans: Sequence[ScanData], grid: Grid | None, arguments: Mapping[str, Any]) -> None:
+        each = for_each_scan(arguments, len(scans))
+        self._asked, self._slab_passes = Options(**each[0]), arguments.get("slab_passes", ())
+        self._saved = SavedRuns(self._asked.checkpoint)
+        scans, self._calibrations = with_calibration(scans, grid, each)
+        uploads = Uploads(scans, self._asked)
+        self._plan, whole = plan_whole(scans, grid, arguments, self._saved.recorded(len(scans)))
+        for rays, channel in zip(whole.rays, self._plan.channels, strict=True):
+            for gap in find_gaps(rays.data, rays.scan.geometry) if isinstance(channel.options.projector, str) else ():
+                warn(gap)
+        self._whole, index = uploads.within(whole), scans[0]._cuda_index
+        self._cuda_index = checks.cuda_index(self._asked.initial) if index is None else index
+
+    def solve(self) -> Any:
+        keep, watcher = current_keep(), Watcher(self._asked.callback, self._cuda_index)
+        with (
+            keep.devices if keep else nullcontext(),
+            open_executor(self._plan.options.device, self._asked.scheduler, warm=False) as executor,
+        ):
+            solution = Split(self._plan, self._whole, executor, self._saved, watcher, self._slab_passes).solve()
+        if solution.status != "diverged" and solution.passes > 1:
+            self._whole.extent.warn_of_rims(solution.volumes[0])
+        return solution.with_calibrations(self._calibrations).presented(self._cuda_index)

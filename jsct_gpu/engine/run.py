@@ -13,6 +13,7 @@ from ..algorithms.corrections import Correction, next_update
 from ..algorithms.corrections.hardening import Hardening, SharedHardening
 from ..algorithms.corrections.metal import MetalWeights
 from ..algorithms.corrections.rings import Rings
+from ..algorithms.coverage import add_coverage
 from ..algorithms.expected_counts import ExpectedCounts
 from ..algorithms.optimizer import Optimizer
 from ..algorithms.priors.relief import Relief
@@ -63,6 +64,7 @@ class Run:
         self.waiting = False  # for an awaited correction to be made, and then to reach the volume
         self._ceiling = _BRIGHTEST * problem.ray_model.typical.attenuation
         self._previous, self._prepared = self.backend.new_volume(), False
+        self._has_coverage = False  # in the relief, which needs it too
         self._write_start(self.optimizer.x)
 
     @property
@@ -90,7 +92,7 @@ class Run:
         began = time.perf_counter()
         self._previous[...] = optimizer.x
         if starting:
-            filtered_backprojection(self.problem, optimizer.x, optimizer.fresh)
+            self._backproject(optimizer.x)
         else:
             self._correct(xs, done - self.options.analytic_start)
             if self.problem.relief:
@@ -120,7 +122,7 @@ class Run:
         if self.options.analytic_start and len(self.history) == 1:
             image[...] = optimizer.x
         elif optimizer.needs_image or any(each.needs_image for each in self.corrections):
-            filtered_backprojection(self.problem, image, optimizer.fresh)
+            self._backproject(image)
         if self.options.model_error:
             self.problem.prefilter()
         for correction in self.corrections:
@@ -128,10 +130,18 @@ class Run:
         if self.options.model_error:
             self.model.write_as_light()
         if self.problem.relief and self._leads:
+            if not self._has_coverage:
+                add_coverage(self.problem, self.problem.relief.gradient, self._part.extent.untrimmed)
             self.problem.relief.find_certainty(self.problem.blocks(), self.problem.least_count)
         optimizer.prepare(image)
         if self.updates:
             self.model.write()
+
+    def _backproject(self, image: Array) -> None:
+        add_coverage(self.problem, coverage := self.optimizer.fresh, self._part.extent.untrimmed)
+        if self.problem.relief and self._leads:
+            self.problem.relief.gradient[...], self._has_coverage = coverage, True
+        filtered_backprojection(self.problem, image, coverage)
 
     def _linearize(self, relief: Relief, runs: Sequence["Run"]) -> None:
         for run in runs:

@@ -6,6 +6,7 @@ from importlib.util import find_spec
 from typing import Any
 
 from ..devices.discovery import ALL_GPUS, gpu_names
+from ..devices.keeping import Keep, current_keep
 from ..support.errors import JsctError
 from .executor import Executor
 from .work import Failure, Later, Work
@@ -15,8 +16,11 @@ __all__ = ["Executor", "Failure", "Later", "Work", "open_executor", "require_das
 
 
 @contextmanager
-def open_executor(device: str, scheduler: Any = None) -> Iterator[Executor]:
-    """A `scheduler`'s cluster is left running. Each of its workers takes `device`, or its own GPU for cuda:all."""
+def open_executor(device: str, scheduler: Any = None, *, warm: bool = True) -> Iterator[Executor]:
+    """A `scheduler`'s cluster is left running. Each of its workers takes `device`, or its own GPU for cuda:all.
+
+    If `warm`, this process keeps its buffers from one work to the next, as an engine does.
+    """
     every = isinstance(device, str) and device == ALL_GPUS
     if scheduler is not None:
         require_dask()
@@ -26,7 +30,12 @@ def open_executor(device: str, scheduler: Any = None) -> Iterator[Executor]:
             yield Executor([], workers)
     else:
         devices = gpu_names(device) if every else [device]
-        yield Executor(devices, Threads(devices) if len(devices) > 1 else None)
+        keep = Keep(tables=False) if warm else current_keep()
+        try:
+            yield Executor(devices, Threads(devices, keep) if len(devices) > 1 else None, keep)
+        finally:
+            if warm and keep:
+                keep.release()
 
 
 def require_dask() -> None:

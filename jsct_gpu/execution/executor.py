@@ -13,6 +13,7 @@ from contextvars import copy_context
 from threading import Event, Semaphore, Thread
 from typing import Any, NamedTuple
 
+from ..devices.keeping import Keep, keeping
 from ..support.errors import JsctError
 from .failures import Failures
 from .work import Failure, Work
@@ -26,8 +27,8 @@ _POLL_SECONDS = 0.25
 class Executor:
     """`devices` are those in this process. With no `workers`, the calling thread does all on the only one."""
 
-    def __init__(self, devices: list[str], workers: Workers | None) -> None:
-        self.devices, self.workers = devices, workers
+    def __init__(self, devices: list[str], workers: Workers | None, keep: Keep | None = None) -> None:
+        self.devices, self.workers, self._keep = devices, workers, keep
 
     def count(self) -> int:
         """Of the workers. Waits for the first."""
@@ -40,7 +41,10 @@ class Executor:
         if self.workers:
             yield from _Dispatch(self.workers, works).run()
         else:
-            yield from ((work, work.run(self.devices[0], None)) for work in works)
+            for work in works:
+                with keeping(self._keep):
+                    value = work.run(self.devices[0], None)
+                yield work, value
 
     def in_order(self, works: Iterable[Work]) -> Generator[Any, None, None]:
         """Their values. Raises a failure."""

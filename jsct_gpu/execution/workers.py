@@ -5,6 +5,7 @@ from contextvars import copy_context
 from threading import Thread
 from typing import Any, Protocol
 
+from ..devices.keeping import Keep, keeping
 from .work import Work, attempt
 
 
@@ -27,14 +28,15 @@ class Workers(Protocol):
 
 
 class Threads:
-    def __init__(self, devices: list[str]) -> None:
-        self._devices = devices
+    def __init__(self, devices: list[str], keep: Keep | None = None) -> None:
+        self._devices, self._keep = devices, keep
 
     def usable(self) -> dict[str, Any]:
         return {device: device for device in self._devices}
 
     def start(self, address: str, work: Work, following: Work | None, notify: Callable[[], None]) -> Task:
-        return _OnThread(work, address, notify)
+        with keeping(self._keep):  # the thread takes this context
+            return _OnThread(work, address, notify)
 
 
 class _OnThread:

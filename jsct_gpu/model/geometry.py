@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from functools import wraps
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,6 +15,7 @@ from ..support.errors import InputError
 
 Sizes = float | Sequence[float]
 Shape = int | Sequence[int]
+Value = TypeVar("Value")
 _DETECTOR_AXES = ("row", "column")
 
 
@@ -222,7 +224,29 @@ def inward_normals(geometry: Geometry) -> np.ndarray:
 
 
 def select_views(geometry: Geometry, views: slice | np.ndarray) -> Geometry:
-    return Geometry(geometry.vectors[views], geometry.detector_shape, geometry.detector_radius, geometry.beam)
+    return unchecked(geometry, geometry.vectors[views], geometry.detector_shape)
+
+
+def unchecked(like: Geometry, vectors: np.ndarray, detector_shape: tuple[int, int]) -> Geometry:
+    """For vectors that come from checked ones."""
+    made, vectors = object.__new__(Geometry), np.array(vectors, order="C")
+    vectors.flags.writeable = False
+    vars(made).update(
+        vectors=vectors, detector_shape=detector_shape, detector_radius=like.detector_radius, beam=like.beam
+    )
+    return made
+
+
+def once(function: Callable[[Geometry], Value]) -> Callable[[Geometry], Value]:
+    """For a small fact of a whole geometry, which then carries it."""
+
+    @wraps(function)
+    def known(geometry: Geometry) -> Value:
+        if (name := f"_{function.__name__}") not in vars(geometry):
+            vars(geometry)[name] = function(geometry)
+        return vars(geometry)[name]
+
+    return known
 
 
 def pixel_rays(geometry: Geometry, rows: ArrayLike, columns: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
@@ -231,17 +255,19 @@ def pixel_rays(geometry: Geometry, rows: ArrayLike, columns: ArrayLike) -> tuple
     `rows` and `columns` are lists for all views, or have a list for each. For a cone beam the direction is
     the vector from the source to the pixel.
     """
-    source, center, column, row = (part[:, None, None, :] for part in triples(geometry))
-    up = (np.atleast_1d(rows) - (geometry.detector_shape[0] - 1) / 2)[..., None, None]
-    across = (np.atleast_1d(columns) - (geometry.detector_shape[1] - 1) / 2)[..., None, :, None]
+    # With xyz outermost in memory, since NumPy is slow along an axis of three.
+    source, center, column, row = (np.ascontiguousarray(part.T)[..., None, None] for part in triples(geometry))
+    up = (np.atleast_1d(rows) - (geometry.detector_shape[0] - 1) / 2)[..., None]
+    across = (np.atleast_1d(columns) - (geometry.detector_shape[1] - 1) / 2)[..., None, :]
     if (radius := geometry.detector_radius) is None:
         along_row = across * column
     else:
-        step = np.linalg.norm(column, axis=-1, keepdims=True) / radius
-        normal = inward_normals(geometry)[:, None, None, :]
+        step = np.linalg.norm(column, axis=0) / radius
+        normal = np.ascontiguousarray(inward_normals(geometry).T)[..., None, None]
         along_row = np.sin(across * step) / step * column + radius * (1 - np.cos(across * step)) * normal
     pixels = center + along_row + up * row
-    return pixels, np.broadcast_to(source, pixels.shape) if geometry.beam == "parallel" else pixels - source
+    rays = np.broadcast_to(source, pixels.shape) if geometry.beam == "parallel" else pixels - source
+    return np.moveaxis(pixels, 0, -1), np.moveaxis(rays, 0, -1)
 
 
 class _Detector:

@@ -5,13 +5,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..coverage import resolution, view_angles, view_heights
+from ..coverage import resolution, view_angles, view_heights, views_of_a_voxel
 from ..devices.rays import Measurements
 from ..model.geometry import Geometry
 from ..support.arrays import beside, module_of, on_host, views_at_once
+from ..support.sampling import evenly
 
 _ROWS_IN_A_CELL = 4  # which halves the noise, and costs no more than the margin that is kept anyway
 SURE = 6.0  # standard deviations; noise alone passes that once in a billion cells
+_MOST_VIEWS = 128  # of each place. More show the same shadows again, and would cost a sweep over a large scan
 _WIDEST_POOL = 32  # views and columns, in which a faint silhouette stands out; from 4 up, by doubling
 
 
@@ -24,15 +26,21 @@ class Silhouettes(NamedTuple):
     open_sideways: np.ndarray  # no ray beside that column was measured, so the object may go on
 
 
+def sampled_share(geometry: Geometry) -> float:
+    """Of the views."""
+    return min(_MOST_VIEWS / views_of_a_voxel(geometry), 1.0)
+
+
 def find_silhouettes(data: Measurements, geometry: Geometry, photon: float) -> Silhouettes:
     """`photon` is the variance of the counts over their mean."""
     # Views that are near in z and in angle show the same silhouettes, in whichever order the scanner took them.
     (count, rows, width), xp = geometry.shape, module_of(data.counts)
     order = np.lexsort((view_angles(geometry), np.round(view_heights(geometry) / (resolution(geometry)[0] * rows))))
-    step = -(-views_at_once(data.counts) // _WIDEST_POOL) * _WIDEST_POOL
+    order = order[evenly(count, math.ceil(count * sampled_share(geometry)))]
+    step = -(-views_at_once(data.counts) * _ROWS_IN_A_CELL // _WIDEST_POOL) * _WIDEST_POOL
     found = []
     with beside(data.counts):
-        for views in np.split(order, range(step, count, step)):
+        for views in np.split(order, range(step, len(order), step)):
             counts, blank = data.read(views)
             if data.background is not None:
                 blank = (blank + data.background_of(views)) * (blank > 0)
@@ -77,6 +85,9 @@ def _widened(marks: Any, axis: int) -> Any:
 
 def summed(values: Any, axis: int, count: int) -> Any:
     """In runs of `count` along an axis; the last run may be short."""
+    if isinstance(values, np.ndarray) and not values.shape[axis] % count and (axis < 2 or count > 2):  # in one pass
+        runs = values.reshape(*values.shape[:axis], -1, count, *values.shape[axis + 1 :])
+        return np.einsum(runs, [0, 1, 2, 3], [k for k in range(4) if k != axis + 1], dtype=np.float32, casting="unsafe")
     values = values.swapaxes(0, axis)
     sums = values[::count].astype(np.float32, order="K")
     for offset in range(1, count):

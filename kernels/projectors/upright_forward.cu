@@ -8,6 +8,7 @@
 constexpr int TEAM = 8, TEAMS = 16;  // jsct_gpu/projectors/cuda/upright.py launches that many
 constexpr int WINDOW = 4 * TEAM;  // slices of z in a line
 constexpr int ROWS_EACH = 4;  // at most, for a lane
+constexpr int LEAST_BLOCKS = __CUDA_ARCH__ >= 1000 ? 3 : 6;  // on a multiprocessor: the most that need no spills
 
 // The volume in quads of z, with the column's dominant axis first. 32 bits index 64 GB that way.
 struct Stacks {
@@ -66,7 +67,7 @@ __device__ inline float2 heights_within(const Path& path, int tile, float first_
 
 // Without counts it writes line integrals; with them, residuals. A band has `band_rows` rows, and is fastest if those
 // span one window.
-extern "C" __global__ void __launch_bounds__(TEAM * TEAMS, 6)
+extern "C" __global__ void __launch_bounds__(TEAM * TEAMS, LEAST_BLOCKS)
     upright_forward(const float4* __restrict__ volume, float* rays, const View* __restrict__ views, int view_count,
                     int band_rows, Box box, RayData data) {
     __shared__ float4 lines[TEAMS][TEAM + 2];  // the spare quads put a warp's teams in different banks

@@ -195,10 +195,10 @@ def test_auto_gives_astra_to_the_papers_algorithms_only(algorithm, projector):
     assert result.settings["projector"] == projector
 
 
-def test_a_subset_of_the_paper_bag_takes_few_calls_to_astra():
+def test_a_subset_of_the_paper_bag_takes_one_call_to_astra():
     geometry = preset_geometry("paper")
     system = open_system("astra", geometry, open_backend("cuda", preset_grid("paper")))
-    assert max(len(system.runs(views)) for views in split_views(geometry, 64)) <= 5
+    assert max(len(system.runs(views)) for views in split_views(geometry, 64)) == 1
 
 
 @pytest.mark.parametrize("imported_first", [False, True])

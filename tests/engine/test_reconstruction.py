@@ -49,7 +49,8 @@ def test_the_seed_sets_the_order_of_the_subsets():
 
 def test_the_initial_volume_is_left_alone(device):
     initial = np.asfortranarray(np.full(GRID.shape, 0.01, np.float32))
-    np.testing.assert_array_equal(run(initial=initial, device=device).volume, run(initial=0.01, device=device).volume)
+    same = {"device": device, "projector": "native"}  # ASTRA's atomic sums do not repeat bit for bit
+    np.testing.assert_array_equal(run(initial=initial, **same).volume, run(initial=0.01, **same).volume)
     assert np.all(initial == np.float32(0.01))
 
 

@@ -32,15 +32,13 @@ class Relief:
     def find_certainty(self, blocks: Iterable["Block"], least_count: float) -> None:
         """The inverse square of the mean variance of each voxel's rays, so that no streak of metal passes for an edge.
 
-        The inverse alone leaves dark bands between two pieces.
+        The inverse alone leaves dark bands between two pieces. Until then, `gradient` must hold the coverage.
         """
         backend, xp, spare = self._backend, self._backend.xp, self._spare
-        self.certainty = certainty = backend.new_volume()
+        self.certainty, self.gradient = (certainty := self.gradient), backend.new_volume()
         for block in blocks:
             backend.weigh(block.rays, block.data, least_count, Weighing.VARIANCE)
             block.projector.back(block.rays, spare)
-            xp.sign(block.rays, out=block.rays)
-            block.projector.back(block.rays, certainty)
         xp.maximum(spare, 1e-30, out=spare)
         certainty /= spare
         certainty *= certainty

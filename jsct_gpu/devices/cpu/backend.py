@@ -75,6 +75,9 @@ class CpuBackend(CpuRayWork):
     def upload(self, values: np.ndarray, target: Array) -> None:
         target[...] = values
 
+    def indices(self, values: np.ndarray) -> Array:
+        return values
+
     def download(self, values: Array) -> np.ndarray:
         return values
 

@@ -11,7 +11,7 @@ import scipy.fft
 from ...support.arrays import on_host
 from ..backend import Array, Backend, RayBlock, TableUse, Weighing
 from ..likelihood import ERROR_BITS, ERROR_LEVELS, SHARE, Beam, Prefilter, RampFilter
-from . import beams
+from . import beams, shear
 from .runtime import inlined, kernel, run_ranges
 from .simd import WIDTH, exp_and_expm1, load, low_byte, store, without_low_byte
 
@@ -23,6 +23,9 @@ _SUBTRACT, _STORE, _SWAP = int(TableUse.SUBTRACT), int(TableUse.STORE), int(Tabl
 class CpuRayWork(Backend):
     def put_counts(self, counts: Any, target: Array) -> None:
         target[...] = on_host(counts)
+
+    def shear(self, source: Array, target: Array, shifts: Array) -> None:
+        shear.shear(source, target, shifts)
 
     def residuals(self, rays: Array, block: RayBlock, use: TableUse) -> None:
         table = rays if block.table is None else block.table

@@ -4,25 +4,29 @@ Its volumes are (y, x, z), with each stack along z padded to whole quads, so tha
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cached_property
 from typing import Any
 
 import cupy
 import numpy as np
+from cupy.cuda import runtime
 
 from ...model.grid import Grid
 from ...support import checks
-from ...support.errors import DeviceError, MemoryLimitError
+from ...support.errors import MemoryLimitError
 from ..backend import Array, Backend, MomentumVolumes, Pairwise, ReliefVolumes, Solver
+from ..keeping import Keep, current_keep
 from .kernels import THREADS, address, kernel
 from .rays import CudaRayWork
 from .slabs import read_slab, write_slab
+from .transfers import Transfers
 from .voxels import QUAD, block_count, momentum_terms, stack_pitch, stencil
 
 _MOST_SUM_BLOCKS = 1024
 _SLAB_BYTES = 1 << 25  # of a volume on its way to or from the host
+_SLACK = 1.1  # times what a scan needs, so that the tables of the next may be longer
 _FACES = Pairwise(1.0, 1.0, 6)  # for kernels that need a stencil, but no penalty
 _SOLVERS = {
     Solver.CLOSED_FORM: ("jensen", "closed_form_step"),
@@ -34,10 +38,7 @@ _SOLVERS = {
 class CudaBackend(CudaRayWork):
     xp = cupy
 
-    def __init__(self, grid: Grid, index: int | None) -> None:
-        count = cupy.cuda.runtime.getDeviceCount()
-        if index is not None and index >= count:
-            raise DeviceError(f"device is 'cuda:{index}', but the GPUs here are numbered 0 to {count - 1}")
+    def __init__(self, grid: Grid, index: int) -> None:
         self.device = cupy.cuda.Device(index)
         (nz, ny, nx), self._pitch = grid.shape, stack_pitch(grid)
         self.name, self.grid, self.volume_size = f"cuda:{self.device.id}", grid, ny * nx * self._pitch
@@ -46,13 +47,17 @@ class CudaBackend(CudaRayWork):
         self.scratch_bytes = 8 * (2 + 2 * self._sum_blocks) + 4 * math.prod(self._slab_shape)
         self._callers_allocator: Any = None
         self._idle: Any = None
+        keep, self._transfers = current_keep(), Transfers()
+        self._pool: Any = keep.pool(self.device.id) if keep else None
+        self.shares_host_memory = bool(runtime.deviceGetAttribute(runtime.cudaDevAttrIntegrated, index))
 
     def on_grid(self, grid: Grid) -> Backend:
         return CudaBackend(grid, self.device.id)
 
     def free_bytes(self) -> int:
         with self.device:
-            return int(self.device.mem_info[0] + cupy.get_default_memory_pool().free_bytes())
+            pools = filter(None, (cupy.get_default_memory_pool(), self._pool))
+            return int(self.device.mem_info[0] + sum(pool.free_bytes() for pool in pools))
 
     @contextmanager
     def active(self, *, pooled: bool = False) -> Iterator[None]:
@@ -63,11 +68,35 @@ class CudaBackend(CudaRayWork):
             if not pooled:
                 cupy.get_default_memory_pool().free_all_blocks()  # free_bytes counted them
             try:
-                with nullcontext() if pooled else cupy.cuda.using_allocator(_allocate):
+                with (
+                    nullcontext()
+                    if pooled
+                    else cupy.cuda.using_allocator(self._pool.malloc if self._pool else _allocate)
+                ):
                     yield
             except cupy.cuda.memory.OutOfMemoryError as error:
                 raise MemoryLimitError(f"{self.name} has run out of memory: {error}") from None
+            finally:
+                self._transfers.finish()
             self._idle = stream.record()
+
+    def reserve(self, size: int) -> None:
+        if self._pool and self._pool.free_bytes() < size:
+            self._pool.free_all_blocks()
+            if 2 * size < self.device.mem_info[0]:  # ASTRA's copies come from the driver
+                self._pool.malloc(math.ceil(_SLACK * size))
+
+    def lasting(self) -> AbstractContextManager[Any]:
+        return cupy.cuda.using_allocator(_allocate)
+
+    def sent_ahead(self, arrays: Sequence[np.ndarray], keep: Keep) -> list[Any]:
+        pool, stream = keep.lane(self.device.id)
+        with self.device, stream, cupy.cuda.using_allocator(pool.malloc):
+            copies = [cupy.empty(own.shape, own.dtype) for own in arrays]
+            for own, copy in zip(arrays, copies, strict=True):
+                copy.set(own, stream)
+            stream.synchronize()
+        return copies
 
     def suspended(self) -> AbstractContextManager[Any]:
         return cupy.cuda.using_allocator(self._callers_allocator)
@@ -120,12 +149,20 @@ class CudaBackend(CudaRayWork):
         cupy.cuda.get_current_stream().synchronize()  # before the room is given back
 
     def upload(self, values: np.ndarray, target: Array) -> None:
-        stream, host = cupy.cuda.get_current_stream(), np.ascontiguousarray(values, target.dtype)
-        target.set(host, stream)
-        stream.synchronize()
+        self._transfers.upload(values, target)
+
+    def indices(self, values: np.ndarray) -> Array:
+        self.upload(values, array := cupy.empty(values.shape, np.int64))
+        return array
+
+    def download_later(self, values: Array) -> np.ndarray:
+        return self._transfers.download_later(values)
+
+    def wait(self) -> None:
+        self._transfers.wait()
 
     def download(self, values: Array) -> np.ndarray:
-        return values.get()
+        return self._transfers.download(values)
 
     def jensen_step(
         self,
@@ -187,7 +224,7 @@ class CudaBackend(CudaRayWork):
         results.fill(0)
         self._clear_padding(x, other)
         self._reduce(kernel("sums", "squares"), (x, other, np.int64(x.size)), results)
-        change, size = results.get().tolist()
+        change, size = self.download(results).tolist()
         return change, size
 
     def largest(self, values: Array) -> float:
@@ -195,7 +232,7 @@ class CudaBackend(CudaRayWork):
         result.fill(0)
         self._clear_padding(values)
         self._reduce(kernel("sums", "largest"), (values, np.int64(values.size)), result, take_largest=True)
-        return float(result.get()[0])
+        return float(self.download(result)[0])
 
     def _clear_padding(self, *arrays: Array) -> None:
         """Of those that are volumes. Arithmetic on a whole volume can leave anything there."""

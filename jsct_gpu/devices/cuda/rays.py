@@ -50,6 +50,10 @@ class CudaRayWork(Backend):
         if counts is not target:
             target[...] = counts
 
+    def shear(self, source: Array, target: Array, shifts: Array) -> None:
+        (views, rows, columns), sizes = target.shape, map(np.int32, (len(shifts), source.shape[2], target.shape[2]))
+        kernel("shear", "shear")((views * rows, -(-columns // THREADS)), (THREADS,), (source, target, shifts, *sizes))
+
     def residuals(self, rays: Array, block: RayBlock, use: TableUse) -> None:
         launch_over(rays.size, kernel("rays", "residuals"), rays, *_sizes(rays), ray_data(block, use))
 

@@ -10,6 +10,7 @@ import numpy as np
 from ...support.arrays import on_host
 from ..backend import RayBlock, TableUse
 from ..rays import Measurements, RayStore, blocks_of
+from .transfers import pinned_zeros
 
 _SLOTS = 2
 
@@ -23,7 +24,7 @@ class StreamedRays(RayStore):
         held, frame = data.held_views(with_table), data.counts.shape[1:]
         moving = [name for name, views in held.items() if views == len(data.counts)]
         ends = np.cumsum([len(views) for views in blocks])[:-1]
-        self._host = blocks_of({name: np.split(_pinned_zeros(data.counts.shape), ends) for name in moving})
+        self._host = blocks_of({name: np.split(pinned_zeros(data.counts.shape), ends) for name in moving})
         for views, block in zip(blocks, self._host, strict=True):
             counts, blank = data.read(views)
             block.as_measured().counts[...] = on_host(counts)
@@ -82,12 +83,3 @@ class StreamedRays(RayStore):
     def _copy(self, host: Any, device: Any, *, to_device: bool = True) -> None:
         copy = device.data.copy_from_host_async if to_device else device.data.copy_to_host_async
         copy(host.ctypes.data, host.nbytes, self._copies)
-
-
-def _pinned_zeros(shape: tuple[int, ...]) -> np.ndarray:
-    """Outside CuPy's pinned pool, which rounds up to a power of two and keeps the memory."""
-    count = int(np.prod(shape))
-    memory = cupy.cuda.PinnedMemoryPointer(cupy.cuda.PinnedMemory(4 * count), 0)
-    array = np.frombuffer(memory, np.float32, count).reshape(shape)
-    array.fill(0)
-    return array

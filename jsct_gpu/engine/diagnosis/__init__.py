@@ -12,6 +12,7 @@ from ...model.detector import axis_column, gantry_angles
 from ...model.grid import Grid
 from ...model.scan import ScanData
 from ...physics.planes import Plane, telling_planes
+from ...physics.silhouettes import summed
 from ...preparation.axis import SURE_OFFSET, match_opposites
 from ...support.errors import InputError
 from .alignment import Alignment
@@ -31,17 +32,16 @@ class Diagnosis:
         frame = Frame.of(scan.geometry, aligned=True)
         self._geometry, self._voxel = frame.geometry(scan.geometry), min(frame.grid(backend.grid).voxel_size[1:])
         self._alignment, self._is_level = Alignment(self._geometry), not elevation(self._geometry)
-        self._planes: list[tuple[Plane, np.ndarray]] = []
+        self._planes: list[tuple[Plane, np.ndarray, np.ndarray]] = []  # with the slices about each, and their order
         if self._is_level:
             volume, grid = backend.shaped(x).transpose(*frame.axes), frame.grid(backend.grid)
             kept = grid.overlap(frame.grid(wanted))[0][0]
-            size = min(max(int(2 * field_radius(self._geometry) / self._voxel / _VOXELS), 1), *grid.shape[1:])
-            self._grid = _binned_grid(grid, size)
+            self._bin = min(max(int(2 * field_radius(self._geometry) / self._voxel / _VOXELS), 1), *grid.shape[1:])
+            self._grid = _binned_grid(grid, self._bin)
             for index, plane in telling_planes(self._geometry, grid.coordinates()[0], volume, kept).items():
-                slices = backend.download(volume[max(index - 1, 0) : index + 2])
-                slices = slices[np.clip(np.arange(3) - (index == 0), 0, len(slices) - 1)]
-                self._planes.append((plane, _binned(slices, size)))
-        wanted_lines = [*self._alignment.wanted, *((plane.views, plane.rows) for plane, _ in self._planes)]
+                slices = backend.download_later(volume[max(index - 1, 0) : index + 2])
+                self._planes.append((plane, slices, np.clip(np.arange(3) - (index == 0), 0, len(slices) - 1)))
+        wanted_lines = [*self._alignment.wanted, *((plane.views, plane.rows) for plane, _, _ in self._planes)]
         self._picker = Picker(problem, frame, wanted_lines)
 
     def watching(self, projected: Iterable[Block]) -> Iterator[Block]:
@@ -70,13 +70,14 @@ class Diagnosis:
         found |= {name: size for name, size in misplaced.items() if not found or name in ("axis", "tilt")}
         if found.keys() - {"beam"} or fits_poorly or not self._planes:  # a lag dims some views too
             return found or ({"disorder": 1.0} if fits_poorly else {})
-        seen = [(plane, own, slices) for (plane, slices), own in zip(self._planes, of_planes, strict=True)]
+        each = zip(self._planes, of_planes, strict=True)
+        seen = [(plane, own, _binned(slices, self._bin)[order]) for (plane, slices, order), own in each]
         return beam_causes(self._geometry, self._grid, seen, self._depth, self._scan.spectrum is not None) or found
 
 
 def _binned(slices: np.ndarray, size: int) -> np.ndarray:
     rows, columns = (n // size for n in slices.shape[1:])
-    return slices[:, : rows * size, : columns * size].reshape(-1, rows, size, columns, size).mean(axis=(2, 4))
+    return summed(summed(slices[:, : rows * size, : columns * size], 1, size), 2, size) / size**2
 
 
 def _binned_grid(grid: Grid, size: int) -> Grid:

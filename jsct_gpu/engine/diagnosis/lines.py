@@ -31,7 +31,7 @@ class Picker:
         self._problem, self._frame = problem, frame
         self._wanted = [np.broadcast_arrays(*each) for each in wanted]
         self._views, self._rows = (np.concatenate([each[k].ravel() for each in self._wanted]) for k in (0, 1))
-        self._values = np.zeros((3, len(self._views), problem.data.counts.shape[1 if frame.transposed else 2]), "f4")
+        self._coming: list[tuple[np.ndarray, list[np.ndarray]]] = []
 
     def picking(self, blocks: Iterable[Block]) -> Iterator[Block]:
         for block in blocks:
@@ -42,14 +42,17 @@ class Picker:
         backend, places = self._problem.backend, np.full(len(self._problem.data.counts), -1)
         places[block.views] = np.arange(len(block.views))
         if len(chosen := np.flatnonzero(places[self._views] >= 0)):
-            views, rows = backend.xp.asarray(np.stack([places[self._views[chosen]], self._rows[chosen]]))
+            views, rows = backend.indices(np.stack([places[self._views[chosen]], self._rows[chosen]]))
             arrays = map(self._frame.rays, (block.rays, block.data.counts, block.data.blank))
-            picked = [array[views, rows] if len(array) > 1 else array[0, rows] for array in arrays]
-            self._values[:, chosen] = backend.download(backend.xp.stack(picked))
+            picked = (array[views, rows] if len(array) > 1 else array[0][rows] for array in arrays)
+            self._coming.append((chosen, list(map(backend.download_later, picked))))
 
     def lines(self) -> list[Lines]:
         """Once all blocks have passed."""
-        problem, (predicted, counts, blank) = self._problem, self._values
+        problem, (chosen, picked) = self._problem, zip(*self._coming, strict=True)
+        problem.backend.wait()
+        order = np.argsort(np.concatenate(chosen))
+        predicted, counts, blank = (np.concatenate(each)[order] for each in zip(*picked, strict=True))
         model, temper = problem.ray_model, np.float32(problem.ray_model.likelihood.temper)
         variances = np.float32(coarseness(model.typical, problem.system.geometry, problem.backend.grid) ** 2)
         if model.error:

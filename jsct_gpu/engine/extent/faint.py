@@ -4,18 +4,17 @@ import math
 
 import numpy as np
 
-from ...coverage import resolution, views_of_a_voxel
+from ...coverage import resolution
 from ...devices.rays import Measurements
 from ...model.detector import window
 from ...model.geometry import Geometry, select_views
 from ...model.grid import Grid
-from ...physics.silhouettes import SURE, summed
+from ...physics.silhouettes import SURE, sampled_share, summed
 from ...projectors.pair import projector
 from ...support.arrays import beside, on_host, views_at_once
 from ...support.sampling import evenly
 
 _CELLS = 32  # across the detector. Smaller things need a silhouette, and larger ones make one in its pools
-_MOST_VIEWS = 200  # of each place; more would cost a sweep over a large scan
 _FAINTEST = 1e-4  # a line integral, as of 5 mm of air. Errors of the blank make that much
 
 
@@ -24,7 +23,7 @@ def with_faint_matter(box: np.ndarray, data: Measurements, geometry: Geometry, g
     (views, rows, columns), (height, width) = geometry.shape, resolution(geometry)
     across = -(-columns // _CELLS)
     bins = int(np.clip(across * width / height, 1, rows)), across
-    chosen = evenly(views, math.ceil(views * _MOST_VIEWS / views_of_a_voxel(geometry)))
+    chosen = evenly(views, math.ceil(views * sampled_share(geometry)))
     loss, variance = _binned_losses(data, chosen, bins, photon)
     middle = tuple((count * size - 1) / 2 for count, size in zip(loss.shape[1:], bins, strict=True))
     extent = np.multiply(grid.shape, grid.voxel_size)
@@ -48,7 +47,7 @@ def _binned_losses(
     data: Measurements, views: np.ndarray, bins: tuple[int, int], photon: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """The share of the blank that each bin of pixels loses, and its variance, which is endless if it is left out."""
-    found, step = [], views_at_once(data.counts)
+    found, step = [], min(bins[0], 4) * views_at_once(data.counts)
     with beside(data.counts):
         for some in np.split(views, range(step, len(views), step)):
             counts, blank = data.read(some)

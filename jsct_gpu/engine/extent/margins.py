@@ -27,6 +27,10 @@ class Extent:
         return Grid((before + self.wanted.shape + after).tolist(), self.wanted.voxel_size, center.tolist())
 
     @property
+    def untrimmed(self) -> Grid:
+        return Extent(self.wanted, self.padding).grid
+
+    @property
     def is_padded(self) -> bool:
         return bool(np.any(self._margins > 0))
 
@@ -38,7 +42,9 @@ class Extent:
     def on_wanted_grid(self, volume: np.ndarray) -> np.ndarray:
         if np.all(self._margins >= 0):
             return np.ascontiguousarray(volume[self.crop])
-        return np.pad(volume[self.crop], np.maximum(-self._margins, 0))
+        whole = np.zeros(self.wanted.shape, volume.dtype)
+        whole[self.grid.overlap(self.wanted)[1]] = volume[self.crop]
+        return whole
 
     def settings(self) -> dict[str, list[list[int]]]:
         return {"padding": [list(pair) for pair in self.padding], "trim": [list(pair) for pair in self.trim]}
@@ -48,6 +54,8 @@ class Extent:
         return np.subtract(self.padding, self.trim)
 
     def warn_of_rims(self, volume: np.ndarray) -> None:
+        if not self.unsure:
+            return
         means = volume.mean(axis=(1, 2), dtype=np.float64)
         depth = min(3, (len(means) - 1) // 2)
         bright = {"low": means[0] > _RIM * means[depth], "high": means[-1] > _RIM * means[-1 - depth], "side": True}

@@ -1,6 +1,7 @@
 """Objects that reach past the grid. Their outer part would pile up on the grid's faces, so the grid is padded."""
 
 import math
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from .margins import Extent
 _LEAST_LOSS = 0.05  # the loss of counts that marks a ray as passing through the object, unless noise is larger
 _BEYOND_THE_FIELD = 1.25  # an object that overflows the detector is given this many radii of the field
 _WIDEST_PLATE = 4  # radii of the field. Rays that graze a plate would ask for a grid without end
+_SAMPLE = 256, 16, 96  # views, rows and columns
 _SLACK = 0.01  # voxels, so that rounding adds no slice
 
 
@@ -111,26 +113,32 @@ class _Silhouettes:
     """What a sample of the rays says about where the object is."""
 
     def __init__(self, data: Measurements, geometry: Geometry, grid: Grid) -> None:
-        views, rows, columns = (evenly(n, most) for n, most in zip(geometry.shape, (256, 16, 96), strict=True))
+        views, rows, columns = (evenly(n, most) for n, most in zip(geometry.shape, _SAMPLE, strict=True))
         sample = select_views(geometry, views)
         self.rays = sample, rows, columns
         self.dark = dark = _dark(data, views, rows, columns)
         self.few = few = max(3, 2e-4 * dark.size)
 
-        low, high = _heights(sample, grid, rows, columns)
+        low, high, distance, z = _places(sample, grid)
         top = grid.shape[0] - 1
         self.beside = bool(np.count_nonzero(dark & np.isnan(low)) > few)
         self.past_ends = [bool(np.count_nonzero(dark & outside) > few) for outside in (high < -1, low > top + 1)]
 
-        nearest = nearest_to_axis(sample, rows, columns)
-        distance = np.linalg.norm(nearest[..., :2], axis=-1)
         self.radius = 1.03 * float(np.quantile(distance[dark], 0.9999)) if dark.any() else 0.0
         rim = distance[..., [0, -1]] > 0.6 * distance.max()  # not the short side of a half fan
         self.overflow = bool(np.count_nonzero(dark[..., [0, -1]] & rim) > max(3, 0.01 * rim.sum()))
 
-        z = (nearest[:, :, len(columns) // 2, 2] - grid.origin[0]) / grid.voxel_size[0]
         last = z < max(z.min(), 0) + 0.25, z > min(z.max(), top) - 0.25
         self.at_ends = [bool(chosen.any() and dark[chosen].mean() > 0.05) for chosen in last]
+
+
+@lru_cache(maxsize=2)
+def _places(sample: Geometry, grid: Grid) -> tuple[np.ndarray, ...]:
+    """Of the sampled rays: their `_heights`, how far from the axis they pass, and the slice where the middle ones do."""
+    rows, columns = (evenly(n, most) for n, most in zip(sample.detector_shape, _SAMPLE[1:], strict=True))
+    nearest = nearest_to_axis(sample, rows, columns)
+    z = (nearest[:, :, len(columns) // 2, 2] - grid.origin[0]) / grid.voxel_size[0]
+    return *_heights(sample, grid, rows, columns), np.hypot(nearest[..., 0], nearest[..., 1]), z
 
 
 def _dark(data: Measurements, views: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
@@ -169,7 +177,8 @@ def _heights(geometry: Geometry, grid: Grid, rows: np.ndarray, columns: np.ndarr
     offset = np.subtract(grid.center[:0:-1], pixels[..., :2])
     level = np.where(rays[..., :2] == 0, 1e-30, rays[..., :2])
     faces = (offset - half) / level, (offset + half) / level
-    enter, leave = np.minimum(*faces).max(axis=-1), np.maximum(*faces).min(axis=-1)
+    near, far = np.minimum(*faces), np.maximum(*faces)
+    enter, leave = np.maximum(near[..., 0], near[..., 1]), np.minimum(far[..., 0], far[..., 1])
     ends = [(pixels[..., 2] + t * rays[..., 2] - grid.origin[0]) / grid.voxel_size[0] for t in (enter, leave)]
     return np.where(enter < leave, np.minimum(*ends), np.nan), np.where(enter < leave, np.maximum(*ends), np.nan)
 

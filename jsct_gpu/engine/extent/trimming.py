@@ -12,7 +12,7 @@ import numpy as np
 from ...coverage import nearest_to_axis, resolution, views_of_a_voxel
 from ...devices.rays import Measurements
 from ...model.geometry import Geometry, pixel_rays, select_views, triples
-from ...physics.silhouettes import Silhouettes, find_silhouettes
+from ...physics.silhouettes import Silhouettes, find_silhouettes, sampled_share
 from ...projectors.view_table import LONGEST_HOLD, NARROWEST_HELD
 from .faint import with_faint_matter
 from .margins import Extent
@@ -41,7 +41,8 @@ def air_to_trim(data: Measurements, geometry: Geometry, extent: Extent, photon: 
     edges = _edges(silhouettes, geometry)
     half = np.multiply(grid.shape, grid.voxel_size) / 2
     limits = np.column_stack([grid.center - half, grid.center + half])
-    footprint = _footprint(edges, limits[:0:-1], 4 * np.pi / views_of_a_voxel(geometry))
+    step = 2 * np.pi / views_of_a_voxel(geometry)
+    footprint = _footprint(edges, limits[:0:-1], step * max(2, 1 / sampled_share(geometry)))
     box = np.vstack([_heights(edges, footprint, geometry), footprint[::-1]])
     box = with_faint_matter(box, data, geometry, grid, photon)
 

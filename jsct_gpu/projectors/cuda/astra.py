@@ -8,6 +8,7 @@ goes to it as narrow sectors, each a view of its own.
 import math
 import threading
 import weakref
+from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
@@ -30,9 +31,14 @@ _LONGEST_TEXTURE = 16384  # along any axis; past it ASTRA can abort the process
 # Of a run's slab over one view's. Each call costs allocations, waits and a launch for every 4 slices, so few are best.
 # But for a flat detector the backprojector visits every voxel of the slab for every view.
 _SLAB_GROWTH_CURVED, _SLAB_GROWTH_FLAT = 4.0, 1.5
+_CURVED_SLAB = 1 << 25  # voxels that a slab may have in any case, so that a subset of a whole bag is one call
+_MOST_VALUES = 2**31 - 1  # in an array, since some of ASTRA's indices have 32 bits
 _LEAST_RUNS = 24  # in a pass; keeps the copies of a run's rays small beside the scan, however few the subsets
 _WIDEST_SECTOR = math.radians(12)
-_lock = threading.RLock()  # ASTRA's table of objects and its choice of GPU are global
+# ASTRA holds Python's lock while it uses its tables of objects, and lets go for a projection. That fills the constant
+# memory of its GPU, and so needs that to itself.
+_locks: defaultdict[int, threading.RLock] = defaultdict(threading.RLock)
+_CURRENT_GPU = -1  # ASTRA's choice of GPU is global, but this one means each thread's own
 
 
 def astra_limit(geometry: Geometry, grid: Grid) -> str | None:
@@ -41,6 +47,8 @@ def astra_limit(geometry: Geometry, grid: Grid) -> str | None:
     thickest = int(np.max(table.stop_slice - table.first_slice))
     if (longest := max(thickest, *grid.shape[1:], *geometry.detector_shape)) > _LONGEST_TEXTURE:
         return f"ASTRA's textures hold {_LONGEST_TEXTURE} values along an axis, and this job has {longest}"
+    if (most := max(thickest * math.prod(grid.shape[1:]), math.prod(geometry.detector_shape))) > _MOST_VALUES:
+        return f"ASTRA indexes {_MOST_VALUES} values, and one view of this job takes {most}"
     return None
 
 
@@ -115,10 +123,11 @@ class AstraSystem(System):
         # A view that misses the grid gets the nearest slice, where ASTRA finds its zeros.
         first = np.minimum(self._table.first_slice[views], self.grid.shape[0] - 1)
         stop = np.maximum(self._table.stop_slice[views], first + 1)
-        growth = _SLAB_GROWTH_FLAT if self.geometry.detector_radius is None else _SLAB_GROWTH_CURVED
-        thickest = min(math.ceil(growth * np.max(stop - first)), _LONGEST_TEXTURE)
-        each_view = self.sectors.each_view
-        most = min(-(-self.geometry.views // _LEAST_RUNS), _LONGEST_TEXTURE // each_view)
+        plane, each_view, one = math.prod(self.grid.shape[1:]), self.sectors.each_view, np.max(stop - first)
+        wanted = max(_SLAB_GROWTH_CURVED * one, _CURVED_SLAB / plane) if self.matched else _SLAB_GROWTH_FLAT * one
+        thickest = min(math.ceil(wanted), _LONGEST_TEXTURE, _MOST_VALUES // plane)
+        rays = each_view * self.sectors.width * self.geometry.detector_shape[0]
+        most = min(-(-self.geometry.views // _LEAST_RUNS), _LONGEST_TEXTURE // each_view, max(_MOST_VALUES // rays, 1))
         waiting, runs = np.lexsort((stop, first)), []
         while len(waiting):
             low, highs = first[waiting[0]], np.maximum.accumulate(stop[waiting[:most]])
@@ -217,12 +226,12 @@ def _config(system: AstraSystem, vectors: np.ndarray, run: _Run) -> dict[str, An
 
 @contextmanager
 def _checked(device: Any, texture_bytes: int) -> Iterator[None]:
-    """Lets one thread at a time use ASTRA, on that device, and turns its failures into the package's errors."""
+    """Lets one thread at a time use ASTRA on that device, and turns its failures into the package's errors."""
     import astra
 
     try:
-        with _lock:
-            astra.set_gpu_index(device.id)
+        with _locks[device.id], device:
+            astra.set_gpu_index(_CURRENT_GPU)
             yield
     except astra.log.AstraError as error:
         if (free := device.mem_info[0]) < texture_bytes:
@@ -239,6 +248,5 @@ def _checked(device: Any, texture_bytes: int) -> Iterator[None]:
 def _delete(projectors: list[int], links: list[int]) -> None:
     import astra
 
-    with _lock:
-        astra.projector3d.delete(projectors)
-        astra.data3d.delete(links)
+    astra.projector3d.delete(projectors)
+    astra.data3d.delete(links)
