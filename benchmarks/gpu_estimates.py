@@ -192,7 +192,7 @@ def by_gpu(values):
 
 
 def profiles_of_passes(scan, grid, solve="reconstruct", **options):
-    """One for each pass of a real run on a warm engine, and one for measuring its fit. The first includes the set-up."""
+    """One for each pass of a run on a warm engine, and one for its fit. The first includes the set-up."""
     counters, found = import_module("softcuda"), []
 
     def keep(_):

@@ -6,6 +6,7 @@ docs/benchmarks/performance.md has the assumptions.
 import math
 import time
 import warnings
+from contextlib import contextmanager
 from functools import cache
 from importlib import import_module
 from unittest.mock import patch
@@ -29,9 +30,14 @@ ROWS = "Kernels", "The host, but for what the upload hides", "Transfers", "Waits
 
 
 @cache
+def paper_bag():
+    return simulate_bag("paper")
+
+
+@cache
 def on_the_host():
     """Seconds for one scan, on a warm engine: before the first pass, and after the last."""
-    bag = simulate_bag("paper")
+    bag = paper_bag()
     stages = np.min([host_stages(bag, bag.scan.geometry) for _ in range(3)], axis=0)
     plan, whole = plan_whole([bag.scan], bag.grid, {"algorithm": "vr-js", "device": "cpu", "edge_above": 0})
     here, there = whole.extent.grid.overlap(bag.grid)
@@ -93,6 +99,20 @@ def on_astra(passes, forwards, backs, before=None):
     ), f"{passes} passes of {SUBSETS} subsets, {calls} calls"
 
 
+@contextmanager
+def on_the_grid(solved):
+    """The call leaves out the air around the bag."""
+
+    def forget():
+        for function in vars(gpu_estimates).values():
+            getattr(function, "cache_clear", int)()
+
+    with patch.object(gpu_estimates, "GRID", solved):
+        forget()
+        yield
+    forget()
+
+
 def whole_call():
     """The passes are those that the `medium` bag takes on the CPU."""
     one, two = simulate_bag("medium"), simulate_bag("medium", spectrum=140, second_spectrum=80)
@@ -102,12 +122,12 @@ def whole_call():
     tasks = {"passes": (against_release.default_passes,), "host": (against_release.planning,)}
     (then, now), (before, _) = against_release.compare(tasks, 1, against_release.LAST_RELEASE).values()
     # The first pass is the start. Beside it: Z, curvature, metal and fit; and the start's, curvature and certainty.
-    found = {"`vr-js`": fast((), passes), "`vr-js`, two energies": fast((140, 80), both)}
-    found["SA-JS on ASTRA"] = on_astra(int(now) - 1, 4, 3)
-    with patch("jsct_gpu.projectors.cuda.astra._CURVED_SLAB", 0):  # which gives the calls that it made
-        astra_pair.cache_clear()
-        found["That, in the second release"] = on_astra(int(then) - 1, 4, 3, before)
-    astra_pair.cache_clear()
+    with on_the_grid(plan_whole([paper_bag().scan], GRID, {})[1].extent.grid):
+        found = {"`vr-js`": fast((), passes), "`vr-js`, two energies": fast((140, 80), both)}
+        found["SA-JS on ASTRA"] = on_astra(int(now) - 1, 4, 3)
+        with patch("jsct_gpu.projectors.cuda.astra._CURVED_SLAB", 0):  # which gives the calls that it made
+            astra_pair.cache_clear()
+            found["That, in the second release"] = on_astra(int(then) - 1, 4, 3, before)
     rows = [[name, *(f"{value:.2f}" for value in values), work] for name, (values, work) in found.items()]
     numbers = {name: dict(zip(ROWS, values, strict=True)) for name, (values, _) in found.items()}
     return numbers, table(["Estimated seconds, A100", *ROWS, "Work"], rows)

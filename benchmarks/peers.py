@@ -1,18 +1,18 @@
-"""RTK and mbirjax on the same helical scans as ours, on the CPU. Both take (z, y, x) volumes here."""
+"""RTK, mbirjax and mbirtorch on the same scans as ours, on the CPU. All take (z, y, x) volumes here."""
 
 import time
 from functools import partial
+from importlib import import_module
 from importlib.metadata import version
 
 import numpy as np
 from cpu_costs import SCANNER, one_turn
-from judging import REALISTIC
-from reporting import best_seconds, machine, rms_hu, table
+from measured import measured
+from reporting import best_seconds, machine, table
 
 import jsct_gpu as jsct
 from jsct_gpu.coverage import view_angles
 from jsct_gpu.simulate import line_integrals, pack_bag, preset_grid, rasterize
-from jsct_gpu.simulate.aperture import averaged
 
 
 def pixel_size(geometry):
@@ -22,7 +22,7 @@ def pixel_size(geometry):
 class Rtk:
     """Its axis is its y, and its z is our -y."""
 
-    def __init__(self, geometry, grid):
+    def __init__(self, geometry, grid, scanner=SCANNER):
         import itk
         from itk import RTK
 
@@ -30,7 +30,7 @@ class Rtk:
         self.shape, self.spacing = geometry.shape, [*pixel_size(geometry)[::-1], 1.0]
         self.orbit = RTK.ThreeDCircularProjectionGeometry.New()
         for angle, z in zip(np.degrees(view_angles(geometry)), geometry.vectors[:, 2], strict=True):
-            self.orbit.AddProjection(*SCANNER.values(), angle, 0, z, 0, 0, 0, z)
+            self.orbit.AddProjection(*scanner.values(), angle, 0, z, 0, 0, 0, z)
 
     def _image(self, values, spacing):
         image = self.itk.image_from_array(np.ascontiguousarray(values, np.float32))
@@ -67,15 +67,13 @@ class Rtk:
         return self._run(stage, self._volume(np.zeros(self.grid.shape)), rays, weights)[::-1].transpose(1, 0, 2)
 
 
-class Mbirjax:
-    """Its volumes are (-y, x, z)."""
+class Mbir:
+    """mbirjax, or its successor mbirtorch. Their volumes are (-y, x, z)."""
 
-    def __init__(self, geometry, grid):
-        import mbirjax
-
-        (nz, ny, nx), (row, column) = grid.shape, pixel_size(geometry)
-        distances, shifts = reversed(SCANNER.values()), geometry.vectors[:, 2]
-        self.model = mbirjax.ConeBeamModel(geometry.shape, view_angles(geometry), *distances, helical_z_shifts=shifts)
+    def __init__(self, package, geometry, grid, scanner=SCANNER):
+        (nz, ny, nx), (row, column), shifts = grid.shape, pixel_size(geometry), geometry.vectors[:, 2]
+        place = geometry.shape, view_angles(geometry), *reversed(scanner.values())
+        self.model = import_module(package).ConeBeamModel(*place, helical_z_shifts=shifts if shifts.any() else None)
         self.model.set_params(delta_det_row=row, delta_det_channel=column, verbose=0, use_ror_mask=False)
         self.model.set_params(recon_shape=(ny, nx, nz), delta_voxel=grid.voxel_size[0], recon_slice_offset=0.0)
 
@@ -88,7 +86,7 @@ class Mbirjax:
     def reconstruct(self, integrals, iterations, sharpness):
         self.model.set_params(sharpness=sharpness, positivity_flag=True)
         limits = {"max_iterations": iterations, "stop_threshold_change_pct": 0.0, "print_logs": False}
-        volume = self.model.recon(integrals, weights=np.exp(-integrals / 2), logfile_path=None, **limits)[0]
+        volume = self.model.recon(integrals, logfile_path=None, **limits)[0]
         return np.asarray(volume)[::-1].transpose(2, 0, 1)
 
 
@@ -99,7 +97,7 @@ def pairs():
     engines = {
         "jsct-gpu": jsct.projector(geometry, grid),
         f"itk-rtk {version('itk-rtk')}, Joseph": Rtk(geometry, grid),
-        f"mbirjax {version('mbirjax')}": Mbirjax(geometry, grid),
+        f"mbirjax {version('mbirjax')}": Mbir("mbirjax", geometry, grid),
     }
     tasks = {(name, "forward"): partial(engine.forward, truth) for name, engine in engines.items()}
     seconds = best_seconds(tasks | {(name, "back"): partial(engine.back, exact) for name, engine in engines.items()}, 3)
@@ -117,40 +115,42 @@ def pairs():
 
 
 def race():
-    """Each peer's stages, and the first pass of ours that is as true as the best of those."""
-    grid = jsct.Grid((32, 60, 100), 10.0)
-    sizes = {"views": 1024, "views_per_turn": 256, "feed_per_turn": 80.0, "detector_shape": (8, 150)}
-    geometry, shapes = one_turn(**sizes, pixel_size=(16.4, 15.2)), pack_bag(grid, seed=101)
-    exact = averaged(partial(line_integrals, shapes), geometry, *REALISTIC.values())
-    counts, truth = np.random.default_rng(0).poisson(1e5 * np.exp(-exact.astype(np.float64))), rasterize(shapes, grid)
-    integrals = np.log(1e5 / np.maximum(counts, 0.5)).astype(np.float32)
+    """On the walnut. Each is judged on the views that were left out, as its own projector predicts them."""
+    (scan, grid, unseen, expected), scanner = measured("walnut"), {"to axis": 210.66, "to detector": 553.74}
+    integrals = np.log(scan.blank / scan.counts)
 
-    def ours(_, passes, smoothing):
-        options = {"algorithm": "vr-js", "passes": passes, "smoothing": smoothing, "device": "cpu"}
-        return jsct.reconstruct(jsct.Scan(counts, 1e5, geometry), grid, **options).volume
+    class Ours:
+        def __init__(self, geometry, grid, _):
+            self.forward = jsct.projector(geometry, grid).forward
+
+        def reconstruct(self, integrals, passes, smoothing):
+            given = jsct.Scan.from_line_integrals(integrals, scan.geometry, find_bad_rays=False)
+            return jsct.reconstruct(
+                given, grid, algorithm="vr-js", passes=passes, smoothing=smoothing, device="cpu"
+            ).volume
 
     entrants = [
-        ("jsct-gpu `vr-js`", ours, "smoothing", (1,), (2, 3, 10)),
-        ("mbirjax", Mbirjax(geometry, grid).reconstruct, "sharpness", (1.0, 2.0), (1, 3, 6)),
-        ("RTK conjugate gradient", Rtk(geometry, grid).reconstruct, "gamma", (0.0, 1e5), (5, 10, 20)),
+        ("jsct-gpu `vr-js`", Ours, "smoothing", (1,), (2, 3, 7)),
+        (f"mbirtorch {version('mbirtorch')}", partial(Mbir, "mbirtorch"), "sharpness", (1.0, 0.0), (2, 5, 15)),
+        (f"RTK {version('itk-rtk')}, conjugate gradient", Rtk, "gamma", (0.0, 2.0), (5, 10, 20)),
     ]
     numbers = []
-    for name, reconstruct, knob, values, iteration_counts in entrants:
-        reconstruct(integrals, iteration_counts[-1 if reconstruct is ours else 1], values[0])  # compiles
+    for name, kind, knob, values, iteration_counts in entrants:
+        engine, judge = kind(scan.geometry, grid, scanner), kind(unseen, grid, scanner)
+        engine.reconstruct(integrals, iteration_counts[1], values[0])  # compiles
         for value in values:
             stages = []
             for iterations in iteration_counts:
                 began = time.perf_counter()
-                volume = reconstruct(integrals, iterations, value)
-                stages.append(
-                    {"iterations": iterations, "seconds": time.perf_counter() - began, "hu": rms_hu(volume, truth)}
-                )
+                volume = engine.reconstruct(integrals, iterations, value)
+                seconds, error = time.perf_counter() - began, np.sqrt(np.mean((judge.forward(volume) - expected) ** 2))
+                stages.append({"iterations": iterations, "seconds": seconds, "error": float(error)})
                 print(name, value, stages[-1], flush=True)
             numbers.append({"method": f"{name}, {knob} {value:g}", "stages": stages})
-    cell = "{hu:.0f} HU in {seconds:.1f} s ({iterations})"
+    cell = "{error:.4f} in {seconds:.1f} s ({iterations})"
     rows = [[entry["method"], *(cell.format(**stage) for stage in entry["stages"])] for entry in numbers]
-    best = min((stage for entry in numbers[1:] for stage in entry["stages"]), key=lambda stage: stage["hu"])
-    first = next((stage for stage in numbers[0]["stages"] if stage["hu"] <= best["hu"]), None)
+    best = min((stage for entry in numbers[1:] for stage in entry["stages"]), key=lambda stage: stage["error"])
+    first = next((stage for stage in numbers[0]["stages"] if stage["error"] <= best["error"]), None)
     verdict = f"passes it in {first['seconds']:.1f} s" if first else "does not reach it"
     text = table(["Method", "Short run (iterations)", "Longer", "Longest"], rows)
-    return numbers, f"{text}\n\nThe peers' best is {cell.format(**best)}. `vr-js` {verdict}."
+    return numbers, f"On {machine()}:\n\n{text}\n\nThe peers' best is {cell.format(**best)}. `vr-js` {verdict}."

@@ -22,8 +22,8 @@ from reporting import DOCS, publish
 from jsct_gpu.devices.discovery import cuda_problem
 
 
-def without_peers():
-    return None if find_spec("itk") and find_spec("mbirjax") else "the peers are missing: pip install '.[peers]'"
+def without(*peers):
+    return None if all(map(find_spec, peers)) else "the peers are missing: pip install '.[peers]'"
 
 
 def without_nvrtc():
@@ -32,8 +32,8 @@ def without_nvrtc():
 
 # Each part returns its numbers and its text. Beside it is what says why it cannot run.
 PARTS = {
-    "pairs": (peers.pairs, without_peers),
-    "race": (peers.race, without_peers),
+    "pairs": (peers.pairs, lambda: without("itk", "mbirjax")),
+    "race": (peers.race, lambda: without("itk", "mbirtorch")),
     "cpu": (cpu_costs.ratios, None),
     "release": (against_release.kernels, lambda: against_release.unavailable() or without_nvrtc()),
     "release_run": (against_release.whole_run, against_release.unavailable),

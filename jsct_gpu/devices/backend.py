@@ -1,7 +1,7 @@
 """The operations that algorithms ask of a device."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from enum import IntEnum, IntFlag
@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..model.grid import Grid
-from .keeping import Keep
 from .likelihood import PLAIN, Beam, Likelihood, Prefilter, RampFilter
 
 Array = Any  # float32, NumPy's or CuPy's
@@ -114,10 +113,6 @@ class Backend(ABC):
     def lasting(self) -> AbstractContextManager[Any]:
         """Within `active`, for arrays that outlive a run, and so must not take up an engine's buffers."""
         return nullcontext()
-
-    def sent_ahead(self, arrays: Sequence[np.ndarray], keep: Keep) -> list[Any]:
-        """Copies on this device, in their own types. Any thread may call it, also while another is `active`."""
-        return list(arrays)
 
     def suspended(self) -> AbstractContextManager[Any]:
         """Within `active`, gives the caller's code its own allocator back."""

@@ -5,7 +5,10 @@ from collections import OrderedDict
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
+
+if TYPE_CHECKING:
+    from .cuda.buffers import Buffers
 
 Value = TypeVar("Value")
 _MOST_TABLES = 4  # two for each of two energies
@@ -16,25 +19,18 @@ class Keep:
 
     def __init__(self, *, tables: bool = True) -> None:
         self.has_tables = tables
-        self._pools: dict[Hashable, Any] = {}
+        self._buffers: dict[int, Buffers] = {}
         self._tables: OrderedDict[Hashable, Any] = OrderedDict()
         self._lock, self.devices = threading.Lock(), threading.RLock()  # the second for one run at a time
 
-    def pool(self, index: int) -> Any:
-        """Of that GPU's memory."""
-        import cupy
+    def buffers(self, index: int) -> "Buffers":
+        """Of that GPU."""
+        from .cuda.buffers import Buffers
 
         with self._lock:
-            return self._pools.setdefault(index, cupy.cuda.MemoryPool())
-
-    def lane(self, index: int) -> tuple[Any, Any]:
-        """A pool and a stream of their own, for uploads beside a run."""
-        import cupy
-
-        with self._lock, cupy.cuda.Device(index):
-            if (key := (index, "uploads")) not in self._pools:
-                self._pools[key] = cupy.cuda.MemoryPool(), cupy.cuda.Stream(non_blocking=True)
-            return self._pools[key]
+            if index not in self._buffers:
+                self._buffers[index] = Buffers(index)
+            return self._buffers[index]
 
     def table(self, key: Hashable, make: Callable[[], Value]) -> Value:
         with self._lock:
@@ -49,7 +45,8 @@ class Keep:
     def release(self) -> None:
         with self.devices, self._lock:
             self._tables.clear()
-            self._pools.clear()
+            for buffers in self._buffers.values():
+                buffers.release()
 
 
 _current: ContextVar[Keep | None] = ContextVar("keep", default=None)

@@ -26,7 +26,9 @@ class Uploads:
             backend, counts = open_backend(asked.device, Grid(1, 1.0), announce=False), [own._counts for own in scans]
             if backend.name != "cpu" and _ROOM * sum(own.nbytes for own in counts) < backend.free_bytes():
                 with_a_thread = ThreadPoolExecutor(1, "jsct upload")
-                self._counts = with_a_thread.submit(backend.sent_ahead, counts, keep)
+                self._counts = with_a_thread.submit(
+                    keep.buffers(int(backend.name.removeprefix("cuda:"))).upload, counts
+                )
                 with_a_thread.shutdown(wait=False)
 
     def within(self, part: Part) -> Part:

@@ -13,9 +13,9 @@ from .evidence import Needs
 
 _DISAGREEING = 0.4  # of the inconsistent part must be the beam's. The voxels' errors mimic up to a third of it
 _UNEVEN_FLAT, _SOME_HARDENING = 6e-5, 3e-4  # its RMS from those; a scan with no spectrum is expected to have the second
-_PLANES = 8
+_PLANES = 6
 _MOST_CHANGE = 0.5  # of a slice's mass, to its two neighbours together
-_VIEWS, _COLUMNS, _ANGLES = 96, 64, 48  # at most; at least, if there are so many; and of the sinogram, in half a turn
+_VIEWS, _COLUMNS, _ANGLES = 64, 64, 32  # at most; at least, if there are so many; and of the sinogram, in half a turn
 _WIDEST_GAP = np.radians(30)  # between directions. With a wider one, interpolating would invent the sinogram
 _ORDERS, _HARMONICS = 6, 10  # beyond these, walls that are seen edge on outweigh what a beam does
 

@@ -4,7 +4,7 @@ Its volumes are (y, x, z), with each stack along z padded to whole quads, so tha
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cached_property
 from typing import Any
@@ -17,7 +17,7 @@ from ...model.grid import Grid
 from ...support import checks
 from ...support.errors import MemoryLimitError
 from ..backend import Array, Backend, MomentumVolumes, Pairwise, ReliefVolumes, Solver
-from ..keeping import Keep, current_keep
+from ..keeping import current_keep
 from .kernels import THREADS, address, kernel
 from .rays import CudaRayWork
 from .slabs import read_slab, write_slab
@@ -26,7 +26,6 @@ from .voxels import QUAD, block_count, momentum_terms, stack_pitch, stencil
 
 _MOST_SUM_BLOCKS = 1024
 _SLAB_BYTES = 1 << 25  # of a volume on its way to or from the host
-_SLACK = 1.1  # times what a scan needs, so that the tables of the next may be longer
 _FACES = Pairwise(1.0, 1.0, 6)  # for kernels that need a stencil, but no penalty
 _SOLVERS = {
     Solver.CLOSED_FORM: ("jensen", "closed_form_step"),
@@ -48,7 +47,7 @@ class CudaBackend(CudaRayWork):
         self._callers_allocator: Any = None
         self._idle: Any = None
         keep, self._transfers = current_keep(), Transfers()
-        self._pool: Any = keep.pool(self.device.id) if keep else None
+        self._buffers = keep.buffers(index) if keep else None
         self.shares_host_memory = bool(runtime.deviceGetAttribute(runtime.cudaDevAttrIntegrated, index))
 
     def on_grid(self, grid: Grid) -> Backend:
@@ -56,8 +55,8 @@ class CudaBackend(CudaRayWork):
 
     def free_bytes(self) -> int:
         with self.device:
-            pools = filter(None, (cupy.get_default_memory_pool(), self._pool))
-            return int(self.device.mem_info[0] + sum(pool.free_bytes() for pool in pools))
+            kept = self._buffers.of_runs.free_bytes() if self._buffers else 0
+            return int(self.device.mem_info[0] + cupy.get_default_memory_pool().free_bytes() + kept)
 
     @contextmanager
     def active(self, *, pooled: bool = False) -> Iterator[None]:
@@ -71,7 +70,7 @@ class CudaBackend(CudaRayWork):
                 with (
                     nullcontext()
                     if pooled
-                    else cupy.cuda.using_allocator(self._pool.malloc if self._pool else _allocate)
+                    else cupy.cuda.using_allocator(self._buffers.of_runs.malloc if self._buffers else _allocate)
                 ):
                     yield
             except cupy.cuda.memory.OutOfMemoryError as error:
@@ -81,22 +80,11 @@ class CudaBackend(CudaRayWork):
             self._idle = stream.record()
 
     def reserve(self, size: int) -> None:
-        if self._pool and self._pool.free_bytes() < size:
-            self._pool.free_all_blocks()
-            if 2 * size < self.device.mem_info[0]:  # ASTRA's copies come from the driver
-                self._pool.malloc(math.ceil(_SLACK * size))
+        if self._buffers:
+            self._buffers.reserve(size)
 
     def lasting(self) -> AbstractContextManager[Any]:
         return cupy.cuda.using_allocator(_allocate)
-
-    def sent_ahead(self, arrays: Sequence[np.ndarray], keep: Keep) -> list[Any]:
-        pool, stream = keep.lane(self.device.id)
-        with self.device, stream, cupy.cuda.using_allocator(pool.malloc):
-            copies = [cupy.empty(own.shape, own.dtype) for own in arrays]
-            for own, copy in zip(arrays, copies, strict=True):
-                copy.set(own, stream)
-            stream.synchronize()
-        return copies
 
     def suspended(self) -> AbstractContextManager[Any]:
         return cupy.cuda.using_allocator(self._callers_allocator)

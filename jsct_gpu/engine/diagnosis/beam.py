@@ -33,7 +33,7 @@ def beam_causes(
     y, x = grid.coordinates()[1:]
     turns, uneven, cells, moments, effects = turns_steadily(geometry), [], [], [], []
     for index, (plane, lines, slices) in enumerate(seen):
-        binned = Lines(*plane.binned(np.array(lines)))
+        binned = Lines(*map(plane.binned, lines))
         slopes = _slopes(binned, depth, geometry.vectors[plane.views] if turns else None)
         parallel = plane.parallel(np.array([*slopes.values(), binned.residuals, binned.predicted]))
         moments.append(inconsistent(parallel))

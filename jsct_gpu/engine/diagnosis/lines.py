@@ -63,8 +63,10 @@ class Picker:
         counts = np.maximum(counts, np.float32(model.photon / 2))
         measured = np.log(np.where(used, blank, counts) / counts) / temper
         weights = used / np.sqrt(variances + np.float32(model.photon) / temper**2 / counts)
-        ends = np.cumsum([views.size for views, _ in self._wanted])
-        parts = np.split(
-            np.stack([measured, predicted * used, weights, blank * used / np.float32(model.photon)]), ends[:-1], axis=1
-        )
-        return [Lines(*part.reshape(4, *own[0].shape, -1)) for part, own in zip(parts, self._wanted, strict=True)]
+        ends = np.cumsum([views.size for views, _ in self._wanted])[:-1]
+        predicted *= used
+        blank *= used
+        blank /= model.photon
+        parts = zip(*(np.split(own, ends) for own in (measured, predicted, weights, blank)), strict=True)
+        shapes = ((*views.shape, -1) for views, _ in self._wanted)
+        return [Lines(*(own.reshape(shape) for own in part)) for part, shape in zip(parts, shapes, strict=True)]

@@ -134,7 +134,7 @@ class _Silhouettes:
 
 @lru_cache(maxsize=2)
 def _places(sample: Geometry, grid: Grid) -> tuple[np.ndarray, ...]:
-    """Of the sampled rays: their `_heights`, how far from the axis they pass, and the slice where the middle ones do."""
+    """Of the sampled rays: their `_heights`, how far from the axis they pass, and the middle ones' slice there."""
     rows, columns = (evenly(n, most) for n, most in zip(sample.detector_shape, _SAMPLE[1:], strict=True))
     nearest = nearest_to_axis(sample, rows, columns)
     z = (nearest[:, :, len(columns) // 2, 2] - grid.origin[0]) / grid.voxel_size[0]
