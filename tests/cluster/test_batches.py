@@ -4,7 +4,9 @@ import os
 import re
 import signal
 import threading
+from functools import partial
 from pathlib import Path
+from types import SimpleNamespace
 
 import h5py
 import numpy as np
@@ -28,7 +30,7 @@ from jsct_gpu import (
 )
 from jsct_gpu.cluster import worker
 from jsct_gpu.cluster.batches import find_scans
-from jsct_gpu.engine.reconstruction import solve
+from jsct_gpu.engine.reconstruction import Prepared
 from jsct_gpu.simulate import simulate_bag
 from tests.cli.running import PATIENCE, jsct, started, wait_until
 
@@ -135,7 +137,7 @@ def test_the_command_names_a_bad_scan_and_a_rerun_does_only_what_is_left(scans, 
 
 
 def test_each_scan_is_read_once_and_while_the_one_before_is_computed(scans, cluster, monkeypatch):
-    read, overlaps, progress = [], [], threading.Condition()
+    read, overlaps, progress, solve = [], [], threading.Condition(), Prepared.solve
 
     def watched_load(path, **options):
         with progress:
@@ -149,7 +151,7 @@ def test_each_scan_is_read_once_and_while_the_one_before_is_computed(scans, clus
         return solve(*arguments, **options)
 
     monkeypatch.setattr(worker, "load_scan", watched_load)
-    monkeypatch.setattr(worker, "solve", patient_reconstruct)
+    monkeypatch.setattr(Prepared, "solve", patient_reconstruct)
     summary = batch(scans, "out", grid=GRID, format="nii.gz", scheduler=cluster, device="cpu", **SETTINGS)
     assert overlaps == [True] * 5
     assert read == [path.name for path in scans]
@@ -159,6 +161,7 @@ def test_each_scan_is_read_once_and_while_the_one_before_is_computed(scans, clus
 
 def test_each_volume_is_written_while_the_next_is_computed(scans, monkeypatch):
     begun, overlaps, progress, save = [], [], threading.Condition(), Result.save
+    solve = Prepared.solve
 
     def watched_reconstruct(*arguments, **options):
         with progress:
@@ -171,7 +174,7 @@ def test_each_volume_is_written_while_the_next_is_computed(scans, monkeypatch):
             overlaps.append(progress.wait_for(lambda: len(begun) >= min(int(path.stem[-1]) + 2, len(scans)), 10))
         save(result, path, **options)
 
-    monkeypatch.setattr(worker, "solve", watched_reconstruct)
+    monkeypatch.setattr(Prepared, "solve", watched_reconstruct)
     monkeypatch.setattr(Result, "save", patient_save)
     with distributed.LocalCluster(
         n_workers=1, threads_per_worker=1, processes=False, protocol="tcp", **LOOPBACK
@@ -214,7 +217,7 @@ def test_a_warning_is_filed_under_its_own_bag(scans, cluster):
 def workers(monkeypatch):
     """Three, named 0 to 2, in this process. They take no time over a bag, unless they are told to fail."""
 
-    def pretend(scans, grid, options):
+    def pretend(scans):
         name, (bag,) = distributed.get_worker().name, scans
         attempts.append((name, bag))
         if running.fails(name, bag):
@@ -223,7 +226,7 @@ def workers(monkeypatch):
 
     attempts = []
     monkeypatch.setattr(worker, "load_scan", lambda path: path.stem)
-    monkeypatch.setattr(worker, "solve", pretend)
+    monkeypatch.setattr(worker, "Prepared", lambda scans, *_: SimpleNamespace(solve=partial(pretend, scans)))
     with distributed.LocalCluster(n_workers=3, processes=False, protocol="tcp", **LOOPBACK) as running:
         running.attempts, running.fails = attempts, lambda name, bag: False
         yield running

@@ -199,5 +199,5 @@ def test_a_feature_works_in_a_way(name, way, request, capsys):
         assert words in str(caught.value) + capsys.readouterr().err
         return
     (expected, effect), found = in_one_piece(name), WAYS[way](scans, options, place)
-    exact = way in ("resumed", "in a batch", "by command, in a batch")
-    assert distance(found, expected) <= (0 if exact else min(0.01, effect / 5))
+    rounding = 1e-5 if "in a batch" in way else None  # its coverage is kept on the grid before trimming
+    assert distance(found, expected) <= (0 if way == "resumed" else rounding or min(0.01, effect / 5))
