@@ -49,7 +49,6 @@ def add_parser(subparsers: Any) -> None:
 def run(args: argparse.Namespace) -> None:
     from ..engine.belt.ledger import Ledger
     from ..engine.belt.watching import finished_bags
-    from ..engine.calibration import load_calibration
     from ..files.text import printable
     from ..preparation.following import follow
     from ..writers.maps import output_check
@@ -65,8 +64,10 @@ def run(args: argparse.Namespace) -> None:
     beams = scan_options.options_of_each(args, len(args.sources), scan_options.SPECTRUM)
     first, *others = ({"source": os.path.abspath(path)} | beam for path, beam in zip(args.sources, beams, strict=True))
     job = {name: value for name, value in vars(args).items() if name not in _FREE_TO_CHANGE and value is not None}
-    if args.calibrate is not None:  # by what they hold, since a file may be made anew under its name
-        job["calibrate"] = [dict(load_calibration(path).values) for path in args.calibrate]
+    if args.calibrate:  # by what they hold, since a file may be made anew under its name
+        job["calibrate"] = [
+            own.as_settings() for own in (settings["calibrate"] if args.calibrate[1:] else [settings["calibrate"]])
+        ]
     ledger = Ledger.open(args.output, job | first | {"second source": others or None}, afresh=args.overwrite)
     starts = zip(args.sources, ledger.positions or [None] * len(beams), beams, strict=True)
     sources = [follow(path, position, wait, beam) for path, position, beam in starts]

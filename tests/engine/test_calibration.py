@@ -193,7 +193,6 @@ def test_what_cannot_be_calibrated_is_refused():
         (lambda: jsct.calibrate(scan, fit=["axis"]), "fit is 'axis'"),
         (lambda: jsct.reconstruct(scan, calibrate=1.5), "calibrate is a float"),
         (lambda: jsct.reconstruct(scan, GRID, calibrate=found, projector=jsct.projector(fan(), GRID)), "fixes them"),
-        (lambda: jsct.stream([scan], GRID, calibrate=True), "cannot calibrate itself"),
     ):
         with pytest.raises(jsct.InputError, match=words):
             call()

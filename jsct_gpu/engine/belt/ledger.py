@@ -23,6 +23,7 @@ class Ledger:
     positions: list[int | None] = field(default_factory=list)  # in each source, where the next bag's views begin
     finished_to: float | None = None  # the last slice that is dealt with, times the belt's direction
     chosen: list[dict[str, Any]] = field(default_factory=list)  # of each scan's plan: what the first object decided
+    calibrations: list[dict[str, Any] | None] = field(default_factory=list)  # that the stream made itself
 
     @classmethod
     def open(cls, folder: Path, job: dict[str, Any], *, afresh: bool) -> "Ledger":

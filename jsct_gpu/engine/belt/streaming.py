@@ -5,21 +5,20 @@ from collections import deque
 from collections.abc import Generator, Iterable, Iterator, Mapping, Sequence
 from contextlib import closing
 from dataclasses import replace
-from itertools import zip_longest
+from itertools import chain, zip_longest
 from typing import Any
 
 import numpy as np
 
 from ...execution import Work, open_executor
+from ...model.calibration import CalibrationData
 from ...model.grid import Grid
 from ...model.options import DECLARED, Kept, Options, takes_options
 from ...model.scan import ScanData
 from ...physics.model_error import photon_in
 from ...physics.silhouettes import find_silhouettes
-from ...preparation.calibration import AlongABelt
 from ...support import checks
 from ...support.errors import InputError
-from ..calibration import as_calibration
 from ..cross_validation import with_smoothing, without_search
 from ..energies import Energies
 from ..extent import Extent
@@ -29,7 +28,9 @@ from ..plan import Plan, make_plan
 from ..settings import for_each_scan
 from ..slabs import Slab, Watcher
 from ..solution import Account, Solution, stretch_of
+from .calibrating import Calibrating
 from .held_views import HeldViews
+from .views import Views
 
 _LAG = 4  # detector heights that a slice's far face may fall behind the source. Less would shorten the slabs
 _AHEAD = 1  # slices of a slab's guard whose rays it waits for. One more shortens all slabs, for a tenth more work
@@ -67,16 +68,11 @@ class Belt:
             raise InputError(
                 "a projector of your own, an initial volume and lists of subsets do not fit an endless belt"
             )
-        if arguments.get("calibrate") is True:
-            raise InputError(
-                "a stream cannot calibrate itself, since its first slabs are due before a whole object has passed. "
-                "Calibrate on a scan of one bag (jsct calibrate), and give that"
-            )
         self._arguments = {**arguments, "pad": asked.pad is not False}  # a grid without end states no problem
         self._grid, self._recorded, self.watcher = grid, recorded, Watcher(asked.callback, None)
         self._held: list[HeldViews] = []
         self._each: list[dict[str, Any]] = []
-        self._calibrations: list[AlongABelt | None] = []
+        self._calibrating: Calibrating | None = None
         self._energies: Energies | None = None
         self._next: int | None = None  # the first slice that has not been given
         self._plan: Plan | None = None  # from the first object
@@ -90,7 +86,7 @@ class Belt:
             for solution in solutions:
                 if solution.status == "diverged":
                     solution.presented(self.watcher.cuda_index)  # which raises
-                solution = solution.with_calibrations([own.calibration if own else None for own in self._calibrations])
+                solution = solution.with_calibrations(self.calibrations)
                 yield replace(solution, lost=[*self._lost.popleft(), *map(list, solution.unmatched)])
                 if solution.status == "stopped":
                     return
@@ -103,6 +99,8 @@ class Belt:
                     if (ready := math.floor(min(own.passed for own in held) - _AHEAD)) - self._first < self._height:
                         break
                     yield self._slab(ready)
+        if held:
+            deque(chain(*self._hold(index, [[] for _ in held], last=True)), 0)
         if held and not self.direction:
             raise InputError("the belt never moved: all views lie at one place in z. Use reconstruct for such a scan")
         end = max((math.ceil(own.source + _BEYOND * own.height + 0.5) for own in held), default=0)
@@ -116,15 +114,25 @@ class Belt:
             self._each, self.watcher.cuda_index = for_each_scan(self._arguments, len(scans)), scans[0]._cuda_index
             self._energies = Energies.of(scans, Options(**self._each[0])) if scans[1:] else None
             self._held += [HeldViews(self._grid) for _ in scans]
-            asked = (Options(**own).calibrate for own in self._each)
-            self._calibrations = [AlongABelt(as_calibration(own)) if own else None for own in asked]
+            self._calibrating = Calibrating(self._grid, self._each)
         if len(scans) != len(self._held):
             raise InputError(f"piece {index} has {len(scans)} scans, and the first had {len(self._held)}")
-        return [
-            held.add(index, calibrated(scan) if calibrated and isinstance(scan, ScanData) else scan)
-            for held, calibrated, scan in zip(self._held, self._calibrations, scans, strict=True)
-            if scan is not None or len(scans) == 1
+        given = [
+            None if scan is None and scans[1:] else checks.instance(f"piece {index}", scan, ScanData) for scan in scans
         ]
+        return self._hold(index, [[] if scan is None else [Views(scan, scan.geometry.views)] for scan in given])
+
+    def _hold(self, index: int, arrived: list[list[Views]], *, last: bool = False) -> list[Iterator[float]]:
+        assert self._calibrating is not None
+        return [
+            chain.from_iterable([held.add(index, views.scan) for views in own if views.scan is not None])
+            for held, own in zip(self._held, self._calibrating.add(arrived, last=last), strict=True)
+        ]
+
+    @property
+    def calibrations(self) -> list[CalibrationData | None]:
+        applied = self._calibrating.applied if self._calibrating else None
+        return [own.calibration if own else None for own in applied or ()]
 
     @property
     def direction(self) -> int:

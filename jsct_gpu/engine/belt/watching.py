@@ -86,9 +86,14 @@ def finished_bags(
         ledger.note_bag(bag, positions(end_of(bag)), last)
         ledger.save(folder)
 
+    if ledger.calibrations:
+        options = options | {"calibrate": ledger.calibrations if sources[1:] else ledger.calibrations[0]}
     belt = Belt(grid, options, ledger.chosen)
     for slab in belt.slabs(chain([first], _in_step(readers))):
         bags.direction = belt.direction
+        if options.get("calibrate") is True and not ledger.calibrations and all(belt.calibrations):
+            ledger.calibrations = [own and own.as_settings() for own in belt.calibrations]
+            ledger.save(folder)
         for bag in bags.add(slab):
             yield from finish(*bag)
         lag, waiting = max((lead.z - end_of(slab)) * bags.direction, 0), f"{sources[0].waiting} {sources[0].unit}"
