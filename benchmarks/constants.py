@@ -67,7 +67,7 @@ CONSTANTS = {  # by the run that they act on
         "algorithms.corrections.rings": "_INVISIBLE",
     },
     "slabs": {"engine.parts.cutting": "GUARD"},
-    "belt": {"engine.belt.streaming": "_LAG _AHEAD _BEYOND"},
+    "belt": {"engine.belt.slicing": "_LAG _AHEAD _BEYOND"},
     "alarms": {
         "engine.verdict": "_POOR_FIT _ODD _LEAST_ODD _NEIGHBORS _VISIBLE _WILD _STALLED _REBOUND _PASSES_TO_RECOVER "
         "_PASSES_TO_SETTLE _STABLE_CYCLE",

@@ -16,6 +16,7 @@ from ..support.errors import JsctWarning
 log = logging.getLogger("jsct_gpu")
 _SECONDS_BETWEEN_LOG_LINES = 10
 _SECONDS_BETWEEN_FRAMES = 0.1
+_REMEMBERED = 1000  # warnings, which are not shown again
 
 
 def say(message: str) -> None:
@@ -37,6 +38,8 @@ def clean_messages(*, quiet: bool) -> Iterator[None]:
         if not issubclass(category, JsctWarning):
             show_others(message, category, *place, **more)
         elif str(message) not in shown:
+            if len(shown) >= _REMEMBERED:  # a stream runs for ever
+                shown.clear()
             shown.add(str(message))
             say(f"warning: {message}")
 

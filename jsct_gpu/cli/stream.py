@@ -1,26 +1,33 @@
 """`jsct stream`: a volume for each bag on a belt, while it still moves."""
 
 import argparse
+import json
 import os
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ..coverage import field_radius, resolution
+from ..files.text import printable
 from ..model.geometry import Geometry
 from ..model.grid import Grid
 from ..support import checks
 from ..support.errors import InputError
+from .console import say
 from .flags import options, scan_options
 from .reconstruct import describe
 
-_FREE_TO_CHANGE = ("run", "output", "overwrite", "quiet", "wait", "device", "scheduler", "sources")
+_FREE_TO_CHANGE = ("run", "output", "overwrite", "quiet", "wait", "linger", "json", "device", "scheduler", "sources")
+_SOMETHING_LOST = 3  # the exit status
 
 
 def add_parser(subparsers: Any) -> None:
     parser = options.add_command(subparsers, "stream", "follow a belt, and write each bag as soon as it has passed")
-    meaning = "a growing HDF5 file, or a folder of pieces; with one for each energy, the bags are maps"
+    meaning = (
+        "a growing HDF5 file, or a folder of pieces; with one, or a group in it, for each energy, the bags are maps"
+    )
     parser.add_argument("sources", nargs="+", type=Path, metavar="SOURCE", help=meaning)
     options.add_output(parser, "DIR", "the folder for bag-0001.h5 and so on; a stream that is there goes on")
     group = parser.add_argument_group("belt")
@@ -38,6 +45,11 @@ def add_parser(subparsers: Any) -> None:
         metavar="SECONDS",
         help="end after this long a silence; or inf (default: 60)",
     )
+    meaning = "a file that is closed has ended if it is not written to for this long (default: 10)"
+    group.add_argument("--linger", type=float, default=10.0, metavar="SECONDS", help=meaning)
+    meaning = "a scan of the conveyor alone, for each energy (default: it is learnt from the belt)"
+    group.add_argument("--empty-belt", nargs="+", type=Path, metavar="SCAN", help=meaning)
+    group.add_argument("--json", action="store_true", help="print a line of JSON for each bag and each loss")
     options.add_group(parser, "algorithm")
     options.add_problem_options(parser)
     options.add_group(parser, "cluster")
@@ -46,43 +58,112 @@ def add_parser(subparsers: Any) -> None:
     parser.set_defaults(run=run)
 
 
-def run(args: argparse.Namespace) -> None:
-    from ..engine.belt.ledger import Ledger
-    from ..engine.belt.watching import finished_bags
-    from ..files.text import printable
-    from ..preparation.following import follow
-    from ..writers.maps import output_check
+def run(args: argparse.Namespace) -> int:
+    from ..files.locks import alone_in
+    from ..writers.maps import check_maps_output
 
-    settings, writing = options.run_options(args, "cluster"), scan_options.output_options(args)
-    parting = checks.positive("--gap", args.gap), checks.positive("--threshold", args.threshold)
-    wait, request = checks.non_negative("--wait", min(args.wait, 1e12)), options.GridRequest.from_flags(args)
-    for source in map(Path.resolve, args.sources):
-        if args.output.resolve() == (source.parent if source.match("bag-[0-9]*.*") else source):
+    settings = options.run_options(args, "cluster")
+    for flag in ("gap", "threshold"):
+        checks.positive(f"--{flag}", getattr(args, flag))
+    for path in map(Path.resolve, [*args.sources, *(args.empty_belt or ()), *options.input_files(args)]):
+        if args.output.resolve() == (path.parent if path.match("bag-[0-9]*.*") else path):
             raise InputError("the output is the source, or would replace it. Choose another folder")
     options.make_folder(args.output)
-    output_check(len(args.sources))(args.output / f"any.{args.format.lstrip('.')}", overwrite=True, **writing)
-    beams = scan_options.options_of_each(args, len(args.sources), scan_options.SPECTRUM)
-    first, *others = ({"source": os.path.abspath(path)} | beam for path, beam in zip(args.sources, beams, strict=True))
-    job = {name: value for name, value in vars(args).items() if name not in _FREE_TO_CHANGE and value is not None}
-    if args.calibrate:  # by what they hold, since a file may be made anew under its name
-        job["calibrate"] = [
-            own.as_settings() for own in (settings["calibrate"] if args.calibrate[1:] else [settings["calibrate"]])
-        ]
-    ledger = Ledger.open(args.output, job | first | {"second source": others or None}, afresh=args.overwrite)
-    starts = zip(args.sources, ledger.positions or [None] * len(beams), beams, strict=True)
-    sources = [follow(path, position, wait, beam) for path, position, beam in starts]
+    check_maps_output(_any_bag(args), overwrite=True, **scan_options.output_options(args))
+    with alone_in(args.output, "stream"):
+        return _follow(args, settings)
 
-    def choose_grid(geometry: Geometry) -> Grid:
-        ledger.save(args.output)
-        return _cross_section(geometry, request)
 
-    for bag in finished_bags(sources, ledger, args.output, choose_grid, settings, parting):
-        path = args.output / f"bag-{ledger.bags + 1:04}.{args.format.lstrip('.')}"
-        bag.save(path, overwrite=True, **writing)
-        lost = "; INCOMPLETE, since views were lost" * bool(bag.settings["lost"])
-        print(f"{printable(path)}: {describe(bag)}{lost}", flush=True)
-    ended = all(source.ended for source in sources)
-    print(f"{ledger.bags} bags in all; {'the belt has ended' if ended else f'nothing came for {wait:g} s'}")
+def _follow(args: argparse.Namespace, settings: dict[str, Any]) -> int:
+    from ..engine.belt.ledger import Ledger
+    from ..engine.belt.watching import Job, Watch
+    from ..preparation.following import Patience
+    from ..writers.maps import output_check
+
+    patience = Patience(
+        *(checks.non_negative(f"--{flag}", min(getattr(args, flag), 1e12)) for flag in Patience._fields)
+    )
+    request, writing = options.GridRequest.from_flags(args), scan_options.output_options(args)
+    sources = _sources(args, patience.wait)
+    output_check(len(sources))(_any_bag(args), overwrite=True, **writing)
+    conveyors, digests = _conveyors(args.empty_belt or [], len(sources))
+    first, *others = (
+        {"source": os.path.abspath(own.path), "group": own.group.strip("/") or None, **own.beam} for own in sources
+    )
+    others = [{name: value for name, value in own.items() if value is not None} for own in others]
+    shaping = {name: value for name, value in vars(args).items() if name not in _FREE_TO_CHANGE and value is not None}
+    shaping |= {"empty_belt": digests or None}  # files by what they hold, since one may be made anew under its name
+    if args.calibrate:
+        found = settings["calibrate"]
+        shaping["calibrate"] = [own.as_settings() for own in (found if args.calibrate[1:] else [found])]
+    ledger = Ledger.open(args.output, shaping | first | {"second source": others or None}, afresh=args.overwrite)
+    job = Job(
+        sources=sources,
+        patience=patience,
+        folder=args.output,
+        choose_grid=partial(_cross_section, request=request),
+        options=settings,
+        gap=args.gap,
+        threshold=args.threshold,
+        conveyors=conveyors,
+        extension=args.format.lstrip("."),
+        save=lambda made, path: made.save(path, overwrite=True, **writing),
+        tell=partial(_tell, as_json=args.json),
+    )
+    (watch := Watch(job, ledger)).run()
+    if ledger.unfinished and not watch.ended:
+        say(f"warning: the source fell silent within a bag. The same command goes on, and replaces {ledger.unfinished}")
+    totals = {name: getattr(ledger, name) for name in ("bags", "incomplete", "unfinished", "losses", "views")}
+    faults = {
+        "incomplete bags": ledger.incomplete + bool(ledger.unfinished),
+        "losses": ledger.losses,
+        "views that wait for more": sum(own["waiting"] for own in ledger.views),
+    }
+    ending = "the belt has ended" if watch.ended else f"nothing came for {patience.wait:g} s"
+    words = [f"{ledger.bags} bags in all", ending, *(f"{name}: {count}" for name, count in faults.items() if count)]
+    print(json.dumps({"event": "end", "ended": watch.ended} | totals) if args.json else "; ".join(words))
+    return _SOMETHING_LOST if any(faults.values()) else 0
+
+
+def _any_bag(args: argparse.Namespace) -> Path:
+    return args.output / f"any.{args.format.lstrip('.')}"
+
+
+def _sources(args: argparse.Namespace, wait: float) -> list[Any]:
+    from ..preparation.following import Source, energies_in
+
+    places = []
+    for path in args.sources:
+        if not (groups := energies_in(path, wait)):
+            raise InputError(f"no views came from {printable(path)}. Check the path, or give a longer --wait")
+        places += [(path, group) for group in groups]
+    beams = scan_options.options_of_each(args, len(places), scan_options.SPECTRUM)
+    return [Source(*place, beam) for place, beam in zip(places, beams, strict=True)]
+
+
+def _conveyors(paths: list[Path], scans: int) -> tuple[list[Any], list[str]]:
+    """And a digest of each scan."""
+    from ..engine.belt.empty_belt import conveyor_in
+    from ..preparation.calibration import digest
+    from ..preparation.loading import load_scan
+
+    if len(paths) not in (0, scans):
+        raise InputError(f"--empty-belt has {len(paths)} scans; expected one for each of the {scans} energies")
+    empty = list(map(load_scan, paths))
+    return list(map(conveyor_in, empty)), list(map(digest, empty))
+
+
+def _tell(event: dict[str, Any], bag: Any, *, as_json: bool) -> None:
+    if as_json:
+        print(json.dumps(event), flush=True)
+    elif bag is not None:
+        faults = f"; INCOMPLETE: {' and '.join(event['faults'])}" * bool(event["faults"])
+        print(f"{printable(event['file'])}: {describe(bag)}{faults}", flush=True)
+    if event["event"] == "loss":
+        where = " from z = {:.5g} to {:.5g} mm".format(*event["z_mm"]) if event["z_mm"] else ""
+        say(f"warning: loss in {event['source']}{where}: {event['reason']}")
+    elif event["event"] == "behind":
+        say(f"warning: falling behind the belt, by {event['lag_mm']:.0f} mm. The views wait in the source")
 
 
 def _cross_section(geometry: Geometry, request: options.GridRequest) -> Grid:

@@ -165,6 +165,12 @@ def linked_files(path: Path) -> list[Path]:
     return found
 
 
+def files_of(item: h5py.Dataset) -> list[Path]:
+    """The one that it lies in, and those behind it if it is virtual."""
+    sources = _sources(item) if item.is_virtual else []
+    return [Path(item.file.filename), *(_locate(item.file.filename, own[0], "HDF5_VDS_PREFIX") for own in sources)]
+
+
 def _check_heaps(path: Path, seen: set[str]) -> None:
     """HDF5 follows external links by itself, so their files are checked too."""
     if (real := os.path.realpath(path)) not in seen and os.path.isfile(path) and os.access(path, os.R_OK):

@@ -112,6 +112,8 @@ def _broadcast_to(counts: Frames, group: h5py.Group, name: str) -> Frames:
     item = hdf5.dataset(group, name)
     hdf5.check_written(item)
     stored = item if item.ndim > 2 else np.array(hdf5.read_array(group, name), ndmin=3)
+    if item.shape == (len(counts),) and len(counts) != counts.shape[2]:  # one value for each view
+        stored = stored.reshape(-1, 1, 1)
     frames = Frames(hdf5.describe(item), stored, (VIEW, ROW, COLUMN))
     if any(length not in (1, full) for length, full in zip(frames.shape, counts.shape, strict=True)):
         raise InputError(f"{frames.name} has shape {frames.shape}, which does not fit the counts' {counts.shape}")

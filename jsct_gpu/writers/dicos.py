@@ -13,6 +13,7 @@ from ..model.beam.materials import material
 from ..model.grid import Grid
 from ..model.result import ResultData
 from ..support.errors import InputError, warn
+from .marks import incompleteness
 
 CT_STORAGE = "1.2.840.10008.5.1.4.1.1.501.1"
 WATER = 0.02  # 1/mm, at about 60 keV; for a result that does not know its energy
@@ -60,6 +61,8 @@ def write_dicos(
     file.add_new(_EFFECTIVE_ENERGY, "FL", energy or 0.0)
     _describe_frames(file, result.grid)
     file.ImageComments = f"Modified Hounsfield units: air is 0 and water, {water!r}/mm, is 1000"
+    if mark := incompleteness(result):
+        file.AcquisitionStatus, file.ImageComments = "INCOMPLETE", f"{file.ImageComments}. {mark}"
     file.NumberOfFrames, file.Rows, file.Columns = volume.shape
     file.SamplesPerPixel, file.PhotometricInterpretation, file.PixelRepresentation = 1, "MONOCHROME2", 0
     file.BitsAllocated, file.BitsStored, file.HighBit = 16, 16, 15

@@ -14,6 +14,7 @@ from ..model.result import ResultData
 from ..support import checks
 from ..support.arrays import on_host
 from ..support.errors import InputError
+from .marks import incompleteness
 from .picture import draw_planes, write_png
 from .result_hdf5 import write_account, write_hdf5, write_volume
 from .results import check_result_output, choose_format
@@ -41,7 +42,9 @@ def save_maps(
         else:
             names = QUANTITIES[:1] if ending == ".dcs" else (quantity,) if quantity else _MEASURES
             volumes = [_quantity(maps, name) for name in names]
-            result = ResultData(volumes[0], maps.grid, settings={"energy_kev": _energy(maps)})
+            result = ResultData(
+                volumes[0], maps.grid, settings={"energy_kev": _energy(maps), "lost": maps.settings.get("lost")}
+            )
             checked |= {} if ending == ".dcs" else {"names": names}
             chosen.write(temporary, result, np.stack(volumes) if volumes[1:] else volumes[0], **checked)
 
@@ -110,4 +113,4 @@ def _draw(path: Path, maps: MapsData) -> None:
         Patch(color=colour, label=name) for name, colour in (_CLASSES | {"composition unknown": _UNKNOWN}).items()
     ]
     figure.legend(handles=legend, loc="outside lower center", ncols=4, frameon=False)
-    write_png(path, figure)
+    write_png(path, figure, incompleteness(maps))

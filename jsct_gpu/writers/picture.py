@@ -27,7 +27,7 @@ def save_slices(path: PathLike, volumes: Mapping[str, Any], grid: Grid, *, overw
         draw_slices(temporary, volumes, grid)
 
 
-def draw_slices(path: Path, volumes: Mapping[str, Any], grid: Grid) -> None:
+def draw_slices(path: Path, volumes: Mapping[str, Any], grid: Grid, warning: str = "") -> None:
     arrays = {title: checks.host_array("the volume", volume) for title, volume in volumes.items()}
     if {array.shape for array in arrays.values()} != {grid.shape}:
         raise InputError(f"expected at least one volume, each of the grid's shape, {grid.shape}")
@@ -39,7 +39,7 @@ def draw_slices(path: Path, volumes: Mapping[str, Any], grid: Grid) -> None:
 
     figure, image = draw_planes(list(arrays), grid, paint, cmap="gray", vmin=low, vmax=high)
     figure.colorbar(image, ax=figure.axes, label="attenuation (1/mm)", location="bottom", extend="max", aspect=40)
-    write_png(path, figure)
+    write_png(path, figure, warning)
 
 
 def draw_planes(
@@ -72,10 +72,12 @@ def draw_planes(
     return figure, image
 
 
-def write_png(path: Path, figure: "Figure") -> None:
+def write_png(path: Path, figure: "Figure", warning: str = "") -> None:
+    if warning:
+        figure.suptitle(warning.replace(": ", "\n", 1), color="red", fontsize=10)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from")  # a title in a script that the font lacks
-        figure.savefig(path, format="png", dpi=110)
+        figure.savefig(path, format="png", dpi=110, metadata={"Warning": warning or None})
 
 
 def grey_window(volumes: list[np.ndarray]) -> tuple[float, float]:

@@ -13,6 +13,7 @@ from ..model.beam.maps import MapsData
 from ..model.grid import Grid
 from ..model.result import PassRecord, ResultData
 from ..support.errors import InputError
+from .marks import incompleteness
 
 
 def write_hdf5(path: Path, result: ResultData, volume: np.ndarray) -> None:
@@ -37,6 +38,8 @@ def write_volume(file: h5py.File, name: str, volume: np.ndarray, grid: Grid, uni
 def write_account(file: h5py.File, made: ResultData | MapsData) -> None:
     """How it was made."""
     set_attributes(file, status=made.status)
+    if mark := incompleteness(made):
+        set_attributes(file, incomplete=mark)
     for name in ("settings", "versions", "fit"):
         write_text(file, name, json.dumps(getattr(made, name), default=_plain))
     history = file.create_group("history")

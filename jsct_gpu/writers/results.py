@@ -13,6 +13,7 @@ from ..model.result import ResultData
 from ..support import checks
 from ..support.errors import InputError
 from . import dicos
+from .marks import incompleteness
 from .picture import draw_slices
 from .result_hdf5 import write_hdf5
 from .viewer_formats import write_nifti, write_tiff
@@ -26,7 +27,7 @@ class Format:
 
 
 def _write_picture(path: Path, result: ResultData, volume: np.ndarray) -> None:
-    draw_slices(path, {"": volume}, result.grid)
+    draw_slices(path, {"": volume}, result.grid, incompleteness(result))
 
 
 _FORMATS = (

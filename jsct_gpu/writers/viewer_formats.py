@@ -3,12 +3,14 @@
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import tifffile
 
 from ..model.result import ResultData
 from ..support.errors import InputError
+from .marks import incompleteness
 from .picture import grey_window
 
 _DESCRIPTION = "linear attenuation in 1/mm"
@@ -19,7 +21,10 @@ def write_tiff(path: Path, result: ResultData, volume: np.ndarray, *, names: Seq
     grid, several = result.grid, len(names) > 1
     depth, height, width = grid.voxel_size
     low, high = grey_window([volume])
-    looks = {"Labels": [*names] * grid.shape[0], "mode": "grayscale"} if several else {"min": low, "max": high}
+    looks: dict[str, Any] = (
+        {"Labels": [*names] * grid.shape[0], "mode": "grayscale"} if several else {"min": low, "max": high}
+    )
+    looks |= {"Info": mark} if (mark := incompleteness(result)) else {}
     # ImageJ puts pixel i at (i - origin) * size.
     origins = {f"{axis}origin": -at / size for axis, at, size in zip("zyx", grid.origin, grid.voxel_size, strict=True)}
     if not 1e-9 < min(width, height) <= max(width, height) < 1e9:
@@ -46,6 +51,6 @@ def write_nifti(path: Path, result: ResultData, volume: np.ndarray, *, names: Se
     image.set_qform(affine, code="scanner")
     image.set_sform(affine, code="scanner")
     image.header.set_xyzt_units("mm")
-    image.header["descrip"] = ", ".join(names)
+    image.header["descrip"] = "INCOMPLETE; " * bool(incompleteness(result)) + ", ".join(names)
     image.header["cal_min"], image.header["cal_max"] = grey_window([volume])
     image.to_filename(path)

@@ -34,7 +34,7 @@ def assert_three_bags(spoiled=()):
 
 def test_a_growing_file_is_followed_to_its_end(capsys):
     with started("simulate", "-o", "belt.h5", *BELT, "--speed", 500) as feeder:
-        assert jsct("stream", "belt.h5", "-o", "out", *RUN) == 0
+        assert jsct("stream", "belt.h5", "-o", "out", *RUN, "--linger", 0) == 0
         assert feeder.wait() == 0
     out, err = capsys.readouterr()
     assert "3 bags in all; the belt has ended" in out and "lag: " in err
@@ -51,7 +51,7 @@ def test_after_a_kill_no_bag_is_lost_or_written_twice(capsys):
         process.send_signal(signal.SIGKILL)
     written = Path("out/bag-0001.h5").stat().st_mtime_ns
     assert (
-        jsct("stream", "belt", "-o", "out", *RUN, "--wait", 0) == 0
+        jsct("stream", "belt", "-o", "out", *RUN, "--wait", 0) == 3
         and "fell silent within a bag" in capsys.readouterr().err
     )
     shutil.copytree("all", "belt", dirs_exist_ok=True)
@@ -65,7 +65,7 @@ def test_after_a_kill_no_bag_is_lost_or_written_twice(capsys):
 
 
 def test_missing_damaged_and_late_pieces_are_reported(capsys, monkeypatch):
-    monkeypatch.setattr("jsct_gpu.preparation.following._PATIENCE_SECONDS", 0.2)
+    monkeypatch.setattr("jsct_gpu.preparation.following.follower._PATIENCE_SECONDS", 0.2)
     assert jsct("simulate", "-o", "belt", *BELT) == 0
     Path("belt/piece-000016.h5").write_bytes(b"\x89HDF\r\n\x1a\n cut off")
     for name in ("piece-000019.h5", "END"):
@@ -78,7 +78,7 @@ def test_missing_damaged_and_late_pieces_are_reported(capsys, monkeypatch):
 
     with ThreadPoolExecutor(1) as pool:
         pool.submit(deliver_late)
-        assert jsct("stream", "belt", "-o", "out", *RUN) == 0
+        assert jsct("stream", "belt", "-o", "out", *RUN) == 3
     out, err = capsys.readouterr()
     assert all(words in err for words in ("piece 16 is damaged", "piece 19 is missing", "piece 19 came too late"))
     assert out.count("INCOMPLETE") == 1
@@ -88,12 +88,12 @@ def test_missing_damaged_and_late_pieces_are_reported(capsys, monkeypatch):
 def test_two_sources_give_maps_and_go_on_after_a_silence(capsys):
     assert jsct("simulate", "-o", "all", "--second", "low.h5", *BELT) == 0
     shutil.copytree("all", "high", ignore=lambda _, names: [name for name in names if not "p" < name < "piece-000016"])
-    assert jsct("stream", "high", "low.h5", "-o", "out", *RUN, "--wait", 0) == 0
+    assert jsct("stream", "high", "low.h5", "-o", "out", *RUN, "--wait", 0) == 3
     assert "fell silent within a bag" in capsys.readouterr().err and not Path("out/bag-0002.h5").exists()
     shutil.copytree("all", "high", dirs_exist_ok=True)
     assert jsct("stream", "high", "-o", "out", *RUN) == 1 and "second source differs" in capsys.readouterr().err
-    assert jsct("stream", "high", "low.h5", "-o", "out", *RUN) == 0
-    assert jsct("stream", "all", "low.h5", "-o", "at once", *RUN) == 0
+    assert jsct("stream", "high", "low.h5", "-o", "out", *RUN, "--linger", 0) == 0
+    assert jsct("stream", "all", "low.h5", "-o", "at once", *RUN, "--linger", 0) == 0
     for number in (1, 2, 3):
         resumed, steady = (load_maps(f"{folder}/bag-000{number}.h5") for folder in ("out", "at once"))
         assert resumed.grid == steady.grid and distance(resumed.at(70), steady.at(70)) < 0.05

@@ -6,12 +6,9 @@ from typing import Any
 import numpy as np
 
 from ...coverage import view_heights
-from ...devices.rays import Measurements
 from ...model.grid import Grid
 from ...model.options import Options
 from ...model.scan import ScanData
-from ...physics.model_error import photon_in
-from ...physics.silhouettes import find_silhouettes
 from ...preparation.calibration import AlongABelt
 from ...support.errors import warn
 from ..calibration import calibrations_of
@@ -46,23 +43,23 @@ class Calibrating:
         if self.applied is None and (last or all(map(self._has_a_bag, self._paths))):
             self._calibrate()
         if self.applied is None:
-            return [[] for _ in arrived]
+            return list(map(_unsolved_head, self._held))
         released, self._held = self._held, [[] for _ in arrived]
         for calibrated, each in zip(self.applied, released, strict=True):
             for views in each:
                 if calibrated and views.scan is not None:
-                    views.scan = calibrated(views.scan)
+                    views.scan, feed = calibrated(views.scan), 1 + calibrated.calibration.values.get("feed", 0) / 100
+                    views.losses = [
+                        own._replace(z=own.z and (own.z[0] * feed, own.z[1] * feed)) for own in views.losses
+                    ]
         return released
 
     def _looked_at(self, views: Views) -> tuple[np.ndarray, np.ndarray]:
-        scan = views.scan
-        assert scan is not None
-        self._height = detector_height(scan.geometry, self._grid) * self._grid.voxel_size[0]
-        if views.shadows is not None:
-            return view_heights(scan.geometry), views.shadows.any(axis=1)
-        data = Measurements.of(scan)
-        shaded = find_silhouettes(data, scan.geometry, photon_in(data)).views
-        return view_heights(scan.geometry), np.isin(np.arange(views.count), shaded)
+        assert views.scan is not None
+        geometry = views.scan.geometry
+        self._height = detector_height(geometry, self._grid) * self._grid.voxel_size[0]
+        shadows = np.ones((views.count, 1)) if views.shadows is None else views.shadows
+        return view_heights(geometry), shadows.max(axis=1) > 0
 
     def _drop_air(self, held: list[Views], path: list[tuple[np.ndarray, np.ndarray]]) -> None:
         """The first bag may be hours away."""
@@ -97,3 +94,10 @@ class Calibrating:
     def _choose(self, scans: list[ScanData], grid: Grid | None, arguments: Sequence[Mapping[str, Any]]) -> None:
         found = calibrations_of(scans, grid, arguments, fit=_OF_THE_SCANNER)
         self.applied = [AlongABelt(own) if own else None for own in found]
+
+
+def _unsolved_head(held: list[Views]) -> list[Views]:
+    """Takes out those at the front that have no scan, and so nothing to wait for."""
+    count = next((index for index, views in enumerate(held) if views.scan is not None), len(held))
+    head, held[:] = held[:count], held[count:]
+    return head

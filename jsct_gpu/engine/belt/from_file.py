@@ -19,7 +19,7 @@ from ...support.errors import InputError, MemoryLimitError
 from ..parts.cutting import detector_height
 from ..parts.merging import Merger
 from ..reconstruction import solve
-from .streaming import Belt
+from .streaming import Belt, Manner
 
 _log = logging.getLogger("jsct_gpu")
 _SHORTEST_SCAN = 6  # detector heights; a shorter one is held whole by a stream as well
@@ -48,8 +48,8 @@ def solve_files(
         return solve(scans, choose_grid(scans[0].geometry), options)
     _log.info("the scan does not fit in memory, so it is read in pieces")
     merger = Merger(grid, len(files))
-    for slab in Belt(grid, options).slabs(zip_longest(*pieces)):
-        merger.add(slab)
+    for slab in Belt(grid, options, Manner(is_one_scan=True)).slabs(zip_longest(*pieces)):
+        merger.add(slab.solution)
     return merger.solution().presented()
 
 

@@ -1,29 +1,44 @@
-"""What `jsct stream` has finished, so that it can go on from there after a kill."""
+"""What `jsct stream` has finished and what it has lost, so that it can go on from there after a kill."""
 
 import json
-import math
+import re
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from ...files.atomic import atomic_path
 from ...files.text import printable, read_text, reading
 from ...files.versions import FORMAT_VERSIONS
 from ...support.errors import InputError
-from ..solution import Solution
+from .conveyor import Conveyor
 
-NAME = "stream.json"
-_CHOSEN = ("strength", "delta", "neighbors", "smoothing", "edge_above", "model_error", "metal_above", "subsets")
+NAME, _CONVEYORS = "stream.json", ".conveyor.npz"
+_OF_A_RUN = re.compile(r"bag-\d{4,}(-incomplete)?\.(h5|hdf5?|tiff?|nii|nii\.gz|dcs|png)|\.bag-\d.*\.partial-.*", re.I)
+_LISTED = 256  # of the latest bags and losses, so that the ledger does not grow
 
 
 @dataclass
 class Ledger:
+    """A place is a slice's number times `direction`. Lists without a note have an entry for each scan."""
+
     job: dict[str, Any]  # the sources, and all flags that shape the volumes
     bags: int = 0
-    positions: list[int | None] = field(default_factory=list)  # in each source, where the next bag's views begin
-    finished_to: float | None = None  # the last slice that is dealt with, times the belt's direction
-    chosen: list[dict[str, Any]] = field(default_factory=list)  # of each scan's plan: what the first object decided
+    incomplete: int = 0  # of those
+    unfinished: str | None = None  # the file of a further bag, within which the views ended. A later run replaces it
+    views: list[dict[str, int]] = field(default_factory=list)  # how many have arrived, and what became of them
+    losses: int = 0
+    latest_losses: list[dict[str, Any]] = field(default_factory=list)
+    # The rest is for going on.
+    direction: int = 0
+    started_at: int | None = None  # the first place that is dealt with
+    finished_to: int | None = None  # the last
+    within_a_bag: bool = False
+    latest_bags: list[list[int]] = field(default_factory=list)  # the first and the last slice of each
+    starts: list[dict[str, Any]] = field(default_factory=list)  # where the views that are still needed begin
     calibrations: list[dict[str, Any] | None] = field(default_factory=list)  # that the stream made itself
+    chosen: list[dict[str, Any]] = field(default_factory=list)  # settings that an older version chose for all bags
 
     @classmethod
     def open(cls, folder: Path, job: dict[str, Any], *, afresh: bool) -> "Ledger":
@@ -33,11 +48,13 @@ class Ledger:
                 raise InputError(f"{printable(found)} already exists. Choose another folder, or use --overwrite")
             return cls(job)
         with reading(path):
-            values = json.loads(read_text(path, 1 << 20))
+            values = json.loads(read_text(path, 1 << 24))
             if (version := values.pop("format_version")) > FORMAT_VERSIONS["stream"]:
                 raise InputError(f"{printable(path)} has format version {version}, which is newer. Upgrade jsct-gpu")
             if version < 2:  # it had one source
                 values |= {"positions": [values.pop("position")], "chosen": [values["chosen"]] * bool(values["chosen"])}
+            if version < 3:  # it kept no account, and did not know its belt
+                values["starts"] = [{"position": position} for position in values.pop("positions")]
             ledger = cls(**values)
             if differing := [name for name in job | ledger.job if job.get(name) != ledger.job.get(name)]:
                 raise InputError(
@@ -46,15 +63,42 @@ class Ledger:
                 )
             return ledger
 
-    @property
-    def after(self) -> float:
-        return -math.inf if self.finished_to is None else self.finished_to
+    def note_bag(self, slices: range, *, complete: bool) -> None:
+        self.bags, self.incomplete = self.bags + 1, self.incomplete + (not complete)
+        self.latest_bags = [*self.latest_bags[1 - _LISTED :], [slices[0], slices[-1]]]
 
-    def note_bag(self, bag: Solution, positions: list[int | None], finished_to: float) -> None:
-        self.bags, self.positions, self.finished_to = self.bags + 1, positions, finished_to
-        if bag.passes and not self.chosen:
-            self.chosen = [{name: own.settings[name] for name in _CHOSEN} for own in bag.accounts]
+    def note_loss(self, loss: dict[str, Any]) -> bool:
+        """Whether it is news. A run that goes on meets the last losses again."""
+        if any(all(own[key] == loss[key] for key in ("scan", "view", "reason")) for own in self.latest_losses):
+            return False
+        self.losses, self.latest_losses = self.losses + 1, [*self.latest_losses[1 - _LISTED :], loss]
+        return True
 
     def save(self, folder: Path) -> None:
         with atomic_path(folder / NAME, overwrite=True) as temporary:
             temporary.write_text(json.dumps({"format_version": FORMAT_VERSIONS["stream"], **asdict(self)}, indent=1))
+
+
+def clear(folder: Path) -> None:
+    """Of all that a stream has written. The ledger goes first, so that no run can go on with a part of the bags."""
+    for path in [
+        folder / NAME,
+        folder / _CONVEYORS,
+        *(own for own in folder.iterdir() if _OF_A_RUN.fullmatch(own.name)),
+    ]:
+        path.unlink(missing_ok=True)
+
+
+def save_conveyors(folder: Path, conveyors: list[Conveyor | None]) -> None:
+    arrays = {f"{name}{scan}": array for scan, own in enumerate(conveyors) if own for name, array in vars(own).items()}
+    with atomic_path(folder / _CONVEYORS, overwrite=True) as temporary:
+        np.savez(temporary, **arrays)
+
+
+def load_conveyors(folder: Path, scans: int) -> list[Conveyor | None]:
+    if not (path := folder / _CONVEYORS).exists():
+        return [None] * scans
+    with reading(path), np.load(path) as kept:
+        return [
+            Conveyor(kept[f"angles{n}"], kept[f"depths{n}"]) if f"angles{n}" in kept else None for n in range(scans)
+        ]

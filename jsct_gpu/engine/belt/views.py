@@ -30,5 +30,6 @@ class Views:
     number: int = 0  # how many had arrived before them
     shadows: np.ndarray | None = None  # the deepest line integral in each (view, band of rows); 0 for empty belt
     masses: np.ndarray | None = None  # each view's mean line integral
+    air: float = 0.0  # the line integral that air was taken to have before them
     encoder: tuple[float, float] | None = None  # the first view's z, and what was added to the encoder's readings
     losses: list[Loss] = field(default_factory=list)  # that came to light here
