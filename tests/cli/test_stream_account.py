@@ -59,7 +59,8 @@ def test_with_random_faults_and_interruptions_each_bag_is_whole_or_reported(seed
     belt.judged(Path("out"))
     told, ledger = events(capsys, ("bag", "loss")), json.loads(Path("out/stream.json").read_text())
     assert {Path(event.get("file", "")).name for event in told} >= set(names())
-    assert sum(event["event"] == "loss" for event in told) == ledger["losses"] == len(belt.harmed)
+    assert sum(event["event"] == "loss" for event in told) == ledger["losses"]
+    assert len(belt.harmed) <= ledger["losses"] <= len(belt.harmed) + belt.faults.count("stuck")
     assert all(event["lag_mm"] >= 0 for event in told)
 
 

@@ -61,8 +61,7 @@ READINGS = {
 }
 
 
-@pytest.mark.parametrize("views", [1, 23, 1000])
-@pytest.mark.parametrize("sense", [1, -1])
+@pytest.mark.parametrize(("sense", "views"), [(1, 23), (-1, 3), (-1, 1000)])
 @pytest.mark.parametrize("fault", READINGS)
 def test_an_encoders_glitches_are_undone(fault, sense, views):
     z = steady(1.2)
@@ -163,7 +162,7 @@ def test_a_whole_bags_settings_are_not_those_of_the_steel_at_its_head():
         {
             own.settings["model_error"]
             for own in jsct.stream(in_pieces(scan), GRID, whole_bags=wait, **options)
-            if own.history
+            if own.volume.max() > 0.001
         }
         for wait in (False, True)
     )

@@ -21,9 +21,15 @@ _STRANGERS = 8  # successive views that are unlike their place
 
 
 class Encoder:
-    """`start` is what an earlier run found at the first view: its z, and what was added to the readings."""
+    """`start` is what an earlier run found at the first view: its z, and what was added to the readings.
 
-    def __init__(self, start: Sequence[float] | None = None, direction: int = 0, views: int = 0) -> None:
+    That run had given so many `views`, and `finished` the belt up to that z.
+    """
+
+    def __init__(
+        self, start: Sequence[float] | None = None, direction: int = 0, views: int = 0, finished: float | None = None
+    ) -> None:
+        self._finished = finished
         self._waiting, self._direction = deque[Views](), direction
         self._z, self._offset = start or (math.nan, 0.0)
         self._begun, self.views = False, views  # the last counts those that it has given
@@ -149,6 +155,7 @@ class Encoder:
         if not steady and (masses := self._masses_at(z)) and _alike(mass, *masses):
             return z, ""  # it has backed up unseen
         if gap:  # by how much is not known, so its two sides are kept apart
+            before = onward * max(onward * z for z in (self._low, self._high, self._finished) if z is not None)
             return before + onward * max((gap.views + 1) * abs(self._step), self._height * (not gap.views)), ""
         return before + self._step, "the position jumped back" * (not steady or turn > 1.5 * self._turn + 1e-6)
 

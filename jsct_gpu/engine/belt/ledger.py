@@ -34,6 +34,7 @@ class Ledger:
     direction: int = 0
     started_at: int | None = None  # the first place that is dealt with
     finished_to: int | None = None  # the last
+    finished_mm: float | None = None  # the z of that
     within_a_bag: bool = False
     latest_bags: list[list[int]] = field(default_factory=list)  # the first and the last slice of each
     starts: list[dict[str, Any]] = field(default_factory=list)  # where the views that are still needed begin

@@ -24,7 +24,7 @@ class _Entry(NamedTuple):
     slices: np.ndarray  # at which its views were taken
     counts: np.ndarray  # of the views at each
     depths: np.ndarray  # of the deepest shadow at each
-    start: dict[str, Any] | None  # all that a later run needs in order to begin here
+    start: dict[str, Any] | None  # if a later run can begin here
     seconds: float
 
 
@@ -34,11 +34,18 @@ class Tally:
     A shadow deeper than `deepest_air` must be in a bag. `height` is the detector's, in slices.
     """
 
-    def __init__(self, grid: Grid, height: float, deepest_air: float, settled: dict[str, int]) -> None:
+    def __init__(self, grid: Grid, height: float, deepest_air: float, start: dict[str, Any]) -> None:
         self._grid, self._height, self._deepest_air = grid, height, deepest_air
-        self.settled, self._entries = Counter(settled), deque[_Entry]()
+        self.settled, self._entries = Counter[str](start.get("settled", {})), deque[_Entry]()
         self._counted = self.settled.total()
-        self.darkest: tuple[float, Any] = (0.0, None)  # the witness that tells this belt best from another
+        self._start = start
+        self._darkest = start.get("darkest", [-1.0, None])  # a depth and its witness, which tells belts apart best
+
+    @property
+    def start(self) -> dict[str, Any]:
+        """All that a later run needs in order to begin, and to know its belt."""
+        self._start = (self._entries and self._entries[0].start) or self._start
+        return self._start | {"darkest": self._darkest, "settled": dict(self.settled)}
 
     def add(self, views: Views) -> None:
         if views.count:
@@ -52,8 +59,8 @@ class Tally:
             np.maximum.at(depths, which, views.shadows.max(axis=1))
             if views.position and views.encoder:
                 start = {"witness": list(views.position), "encoder": list(views.encoder), "air": views.air}
-                if (depth := float(views.shadows[0].max())) > self.darkest[0]:
-                    self.darkest = depth, list(views.position)
+                if (depth := float(views.shadows[0].max())) > self._darkest[0]:
+                    self._darkest = [depth, list(views.position)]
         entry = views.number, views.count, bool(views.reason), slices, counts, depths, start, time.monotonic()
         self._entries.append(_Entry(*entry))
 
@@ -64,8 +71,8 @@ class Tally:
                 "and bags may be missing. Please report it"
             )
 
-    def settle(self, last: int, direction: int, bags: Sequence[Sequence[int]]) -> tuple[dict | None, list[Loss]]:
-        """For slices that are finished up to the place `last`: where a later run begins, if that has moved on."""
+    def settle(self, last: int, direction: int, bags: Sequence[Sequence[int]]) -> list[Loss]:
+        """For slices that are finished up to the place `last`. Returns the losses that this shows."""
         behind = 0
         for index, entry in enumerate(self._entries):
             if np.any(entry.slices * direction > last - _RUN_UP * self._height):
@@ -73,7 +80,7 @@ class Tally:
             behind = index if entry.start else behind
         fates, losses = self._fates([self._entries.popleft() for _ in range(behind)], bags, "lost")
         self.settled += fates
-        return self._entries[0].start if behind else None, losses
+        return losses
 
     def account(self, arrived: int) -> dict[str, int]:
         """While the stream runs."""

@@ -62,6 +62,8 @@ class _Reader:
         if arrival.scan and arrival.views > 2:
             z = view_heights(arrival.scan.geometry)
             self.step = float(sorted(abs(z[1:] - z[:-1]))[len(z) // 2 - 1]) or self.step
+        if arrival.is_late:
+            return Views(None, 0, losses=[Loss(arrival.reason, self.arrived)])
         return Views(arrival.scan, arrival.views, arrival.reason, arrival.witness)
 
 
@@ -92,7 +94,7 @@ class Watch:
         self._grid = grid = job.choose_grid(geometries[0])
         self._height = max(detector_height(own, grid) for own in geometries)
         self._tallies = [
-            Tally(grid, self._height, job.threshold * 2 * field_radius(own), start.get("settled", {}))
+            Tally(grid, self._height, job.threshold * 2 * field_radius(own), start)
             for own, start in zip(geometries, ledger.starts, strict=True)
         ]
         options = job.options
@@ -132,10 +134,10 @@ class Watch:
         self._end(bags, latest)
 
     def _reader(self, source: Source, start: dict[str, Any], conveyor: Conveyor | None) -> _Reader:
-        witnesses = [Witness(*own) for own in (start.get("darkest"), start.get("witness")) if own]
+        witnesses = [Witness(*own) for own in (start.get("darkest", [0, None])[1], start.get("witness")) if own]
         position = witnesses[-1].position if "witness" in start else start.get("position")
         arrived = sum(start.get("settled", {}).values())
-        encoder = Encoder(start.get("encoder"), self._ledger.direction, arrived)
+        encoder = Encoder(start.get("encoder"), self._ledger.direction, arrived, self._ledger.finished_mm)
         lane = Lane(EmptyBelt(conveyor, start.get("air", 0.0), prompt=False), encoder, arrived)
         return _Reader(follow(source, self._job.patience, position, witnesses), lane)
 
@@ -213,13 +215,9 @@ class Watch:
     def _advance(self, passage: Passage, last: int, *, within_a_bag: bool = False) -> None:
         ledger = self._ledger
         ledger.direction, ledger.started_at, ledger.finished_to = passage.direction, passage.first, last
-        ledger.within_a_bag = within_a_bag
+        ledger.within_a_bag, ledger.finished_mm = within_a_bag, self._z_of(last * passage.direction)
         for scan, tally in enumerate(self._tallies):
-            start, losses = tally.settle(last, passage.direction, ledger.latest_bags)
-            if start:
-                darkest = tally.darkest[1] or ledger.starts[scan].get("darkest")
-                ledger.starts[scan] = start | {"darkest": darkest, "settled": dict(tally.settled)}
-            self._report(scan, losses)
+            self._report(scan, tally.settle(last, passage.direction, ledger.latest_bags))
         self._save()
 
     def _save(self, views: list[dict[str, int]] | None = None) -> None:
@@ -230,6 +228,7 @@ class Watch:
             self._conveyors = conveyors
         if job.options.get("calibrate") is True and all(found := self._belt.calibrations):
             ledger.calibrations = ledger.calibrations or [each.as_settings() for each in found if each]
+        ledger.starts = [tally.start for tally in self._tallies]
         ledger.views = views or [tally.account(reader.arrived) for tally, reader in each]
         ledger.save(job.folder)
 

@@ -5,17 +5,24 @@ import re
 import time
 from bisect import insort
 from collections import deque
+from contextlib import suppress
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ...files.text import printable
+from ...files import hdf5
+from ...files.text import printable, reading
 from ...files.versions import END_OF_BELT
+from ...model.geometry import Geometry
+from ...model.scan import ScanData
+from ...readers.exchange import detector_form, place_of
+from ...readers.spectra import spectrum_in
 from ...support.errors import InputError
+from ..beam import choose_spectrum
 from ..loading import load_scan
-from .follower import Arrival, Follower, Witness
+from .follower import Arrival, Follower, Witness, unlit
 
 _PIECE = re.compile(r"(?i)(?!\.).*\d.*\.(h5|hdf5?)")
 _TIME = re.compile(
@@ -45,6 +52,7 @@ class Folder(Follower):
         super().__init__(*arguments)
         self._known: set[str] | None = None  # the names at the last look
         self._queue: list[str] = []
+        self._listed: dict[str, tuple[Any, float]] = {}  # how each of those was when it was first seen, and when
         self._late = deque[str]()
         self._last: str | None = None  # that has been dealt with
         self._counter: int | None = None  # which of a name's counts goes up by one
@@ -61,7 +69,9 @@ class Folder(Follower):
             self._look()
         self.waiting = len(self._queue) * self._views
         if self._late:
-            return Arrival(0, reason=f"{self._named(self._late.popleft())} came too late, and is not used")
+            return Arrival(
+                0, reason=f"{self._named(self._late.popleft())} came too late, and is not used", is_late=True
+            )
         if not self._queue:
             self.ended = not self.is_live
             return None
@@ -78,6 +88,7 @@ class Folder(Follower):
                 return None
             arrival = Arrival(0, reason=f"{self._named(name)} is damaged ({error})")
         self._last = self._position = self._queue.pop(0)
+        del self._listed[name]
         self.waiting = len(self._queue) * self._views
         if arrival.witness:
             self._witnesses, self._stamp, self._views = [arrival.witness], self._stat(name), arrival.views
@@ -85,8 +96,8 @@ class Folder(Follower):
 
     def _may_be_unfinished(self, name: str) -> bool:
         """It is awaited while it grows, and for as long as it holds up no other."""
-        stat = self._stat(name)
-        patient = self._is_patient((name, stat))
+        stat, (at_first, since) = self._stat(name), self._listed[name]
+        patient = self._is_patient((name, stat), since if stat == at_first else None)
         if self.is_live:
             return patient or not self._queue[1:]
         return patient and stat is not None and time.time() - stat[1] < _SETTLED_SECONDS
@@ -100,12 +111,28 @@ class Folder(Follower):
 
     def _read(self, name: str) -> Arrival:
         path, group = self.source.path / name, self.source.group
-        piece = load_scan(path, data=None if group == "/" else group, **self.source.beam)
+        piece: ScanData | None
+        try:
+            piece = load_scan(path, data=None if group == "/" else group, **self.source.beam)
+        except InputError:
+            if (piece := self._unlit(path)) is None:
+                raise
         form = piece.geometry.detector_shape, piece.geometry.detector_radius, piece.spectrum
         if form != (self._form or form):
             raise InputError(f"{printable(path)} has another detector or spectrum than the pieces before it")
         self._form = form
         return Arrival(piece.geometry.views, piece, Witness.of(name, piece.counts[0], piece.geometry.vectors[0]))
+
+    def _unlit(self, path: Path) -> ScanData | None:
+        with suppress(InputError), hdf5.open_file(path) as file, reading(path):
+            group, own = file[self.source.group], hdf5.own_kind(file) == "scan"
+            counts, blank, vectors = (
+                hdf5.read_array(group, place_of(name, own)) for name in ("counts", "blank", "vectors")
+            )
+            geometry = Geometry.from_vectors(vectors, counts.shape[1:], *detector_form(group, own))
+            if counts.shape == geometry.shape:
+                return unlit(counts, blank, geometry, choose_spectrum(self.source.beam, spectrum_in(group)))
+        return None
 
     def _look(self) -> None:
         names, self._looked = pieces_in(self.source.path), time.monotonic()
@@ -114,6 +141,7 @@ class Folder(Follower):
         for name in sorted(names - (self._known or set()), key=_numbers):
             if not self._is_past(name):
                 insort(self._queue, name, key=_numbers)
+                self._listed[name] = self._stat(name), self._looked
             elif self._known is not None:
                 self._late.append(name)
         self._known = names if names or self._known is not None else None

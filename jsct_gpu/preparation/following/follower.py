@@ -12,12 +12,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...files.text import printable
+from ...model.beam.spectrum import Spectrum
+from ...model.geometry import Geometry
 from ...model.scan import ScanData
 from ...support.errors import InputError, warn, warnings_into
 
 log = logging.getLogger("jsct_gpu")
 POLL_SECONDS = 0.05
 _PATIENCE_SECONDS = 5.0  # for what is missing, while later views are there
+_UNLIT = 0.01  # of the blank
 
 
 class Source(NamedTuple):
@@ -49,6 +52,14 @@ class Arrival(NamedTuple):
     scan: ScanData | None = None
     witness: Witness | None = None
     reason: str = ""
+    is_late: bool = False  # they belong before others that have come, and not here
+
+
+def unlit(counts: np.ndarray, blank: Any, geometry: Geometry, spectrum: Spectrum | None) -> ScanData | None:
+    """If the beam was off in all the views. Screening would refuse their noise as values of another kind."""
+    if not np.nanmax(counts, initial=0) < _UNLIT * (level := np.float32(np.median(blank))):
+        return None
+    return ScanData(np.zeros(counts.shape, np.float32), np.full((1, 1, 1), level), geometry, None, None, spectrum, None)
 
 
 def polls(path: Path, wait: float) -> Iterator[None]:
@@ -101,10 +112,10 @@ class Follower(ABC):
         """Something is on its way, which is no silence."""
         return self._stuck is not None and time.monotonic() - self._stuck[1] < _PATIENCE_SECONDS + 1
 
-    def _is_patient(self, state: Any) -> bool:
-        """For a while after the `state` of what is awaited has last changed."""
+    def _is_patient(self, state: Any, since: float | None = None) -> bool:
+        """For a while after the `state` of what is awaited has last changed: `since` then, or when first met."""
         if self._stuck is None or self._stuck[0] != state:
-            self._stuck = state, time.monotonic()
+            self._stuck = state, since or time.monotonic()
         return time.monotonic() - self._stuck[1] < _PATIENCE_SECONDS
 
     def _another_belt(self) -> InputError:

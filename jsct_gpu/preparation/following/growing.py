@@ -17,7 +17,7 @@ from ...readers.spectra import spectrum_in
 from ...support.errors import InputError
 from ..beam import choose_spectrum
 from ..scan import Scan
-from .follower import Arrival, Follower, Witness
+from .follower import Arrival, Follower, Witness, unlit
 
 _VIEWS_AT_ONCE = 128
 _FLAGS_AT = 11  # in the superblock of an HDF5 file that allows SWMR; they are 0 once its writer has closed it
@@ -72,7 +72,7 @@ class GrowingFile(Follower):
         return arrival
 
     def _is_busy(self) -> bool:
-        return super()._is_busy() or self._seen > self._position
+        return super()._is_busy() or self._seen > self._position or not (self.is_live or self._trouble)
 
     def _quiet_seconds(self) -> float:
         with suppress(OSError):
@@ -169,7 +169,8 @@ class GrowingFile(Follower):
         try:
             with reading(self.source.path):
                 geometry = Geometry.from_vectors(vectors[:count], given["counts"].shape[1:], *self._form or ())
-                scan = Scan(given.pop("counts"), given.pop("blank"), geometry, spectrum=self._spectrum, **given)
+                rays = given.pop("counts"), given.pop("blank"), geometry
+                scan = unlit(*rays, self._spectrum) or Scan(*rays, spectrum=self._spectrum, **given)
         except InputError as error:
             return self._lost(count, f"are damaged ({error})")
         self._position, self._witnesses, self.waiting = first + count, [witness], self.waiting - count
