@@ -148,6 +148,26 @@ def test_a_folder_knows_its_belt_and_has_one_stream_at_a_time(capsys):
     assert names() == ["bag-0001.tif"] and Path("out/notes.txt").exists()
 
 
+def test_a_belt_in_one_piece_is_known_again(capsys):
+    Path("belt").mkdir(), Path("belt/END").touch()
+    for seed, status in enumerate((0, 1)):
+        saved("belt/1.h5", *measured(steady(1), conveyor=[], seed=seed))
+        assert jsct("stream", "belt", "-o", "out", *QUICK) == status
+    assert "another belt" in capsys.readouterr().err
+
+
+def test_a_new_belt_with_later_names_is_not_taken_for_what_is_finished():
+    Path("belt").mkdir(), Path("belt/END").touch()
+    for day in (1, 2):
+        for old in Path("belt").glob("*.h5"):
+            old.unlink()
+        for k, own in enumerate(zip(*(np.split(each, 6) for each in measured(steady(1), conveyor=[])), strict=True)):
+            saved(f"belt/2025030{day}T10150{k}.h5", *own)
+        assert jsct("stream", "belt", "-o", "out", *QUICK) == (0, 3)[day - 1]
+    first, second = (load_result(f"out/{name}").volume.sum() for name in names())
+    assert second == pytest.approx(first, rel=0.02)
+
+
 def test_a_stream_that_falls_behind_says_so(capsys):
     RoughBelt(3, 0, ["none"]).deliver(Path("belt"), 20)
     jsct("stream", "belt", "-o", "out", *QUICK, "--json", "--wait", 0)

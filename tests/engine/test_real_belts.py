@@ -11,8 +11,8 @@ from jsct_gpu.engine.belt.lanes import Lane
 from jsct_gpu.engine.belt.tally import Tally
 from jsct_gpu.engine.belt.views import Views
 from jsct_gpu.model.detector import shifted
-from jsct_gpu.simulate import Box, Ellipsoid, rasterize
-from tests.belts import assembled, pieces
+from jsct_gpu.simulate import Box, Ellipsoid, line_integrals, rasterize
+from tests.belts import assembled, pieces, scanned, scanner
 from tests.rough_belts import CONVEYOR, GRID, LIMIT, PITCH, STEP, bag, geometry_of, measured, steady
 from tests.scanners import distance
 
@@ -69,6 +69,12 @@ def test_an_encoders_glitches_are_undone(fault, sense, views):
     assert np.abs(found - sense * z).max() < 0.01 and not losses
 
 
+def test_small_glitches_hide_no_later_gap():
+    z = np.delete(steady(2), range(300, 320))
+    (loss,) = through_a_lane(scan_of(z, spiked(spiked(z, [40], 2.5), [50], 9), conveyor=[]))[2]
+    assert loss.z == pytest.approx((z[299], z[300]))
+
+
 def test_a_belt_that_backs_up_unseen_is_not_taken_for_a_reset():
     z = np.concatenate([steady(0.5), steady(1.5)[20:]])  # from the middle of a bag to the air before it
     found, _, losses = through_a_lane(scan_of(z, conveyor=[]))
@@ -102,6 +108,12 @@ def test_the_blank_follows_the_beam_behind_the_conveyor(conveyor, start):
     _, blank, losses = through_a_lane(scan_of(z, beam=beam, conveyor=conveyor))
     expected = measured(z, lambda number: [], conveyor, beam * 1e3)[0] / 1e3
     assert np.log(blank / expected).std() < 0.004 and not losses
+
+
+def test_a_ring_of_sources_learns_its_conveyor():
+    geometry = scanner(12, kind="stationary")
+    _, blank, losses = through_a_lane(scanned([*CONVEYOR, *bag(-1), *bag(0)], geometry))
+    assert np.abs(np.log(blank / 1e5) + line_integrals(CONVEYOR, geometry)).max() < 0.01 and not losses
 
 
 @pytest.mark.parametrize("y", [0, -20])

@@ -152,7 +152,7 @@ def test_views_that_are_never_written_whole_are_losses(tmp_path):
 
 def test_a_file_that_is_no_belt_is_named(tmp_path):
     (path := tmp_path / "belt.h5").write_bytes(bytes(2000))
-    with pytest.raises(jsct.InputError, match="cannot read .* as HDF5"):
+    with pytest.raises(jsct.InputError, match=r"cannot read .* as HDF5"):
         list(followed(path))
     with h5py.File(path, "w") as file:
         file["frames"] = COUNTS
@@ -201,6 +201,21 @@ def test_a_piece_is_awaited_for_as_long_as_it_grows(tmp_path):
     with writer(copies_slowly, tmp_path) as go_on, ThreadPoolExecutor(1) as pool:
         pool.submit(go_on)
         np.testing.assert_array_equal(counts_of(followed(tmp_path)), COUNTS)
+
+
+@pytest.mark.parametrize("name", ["", "1.h5"])
+def test_noise_with_the_beam_off_is_not_taken_for_damage(name, tmp_path):
+    saved(tmp_path / "1.h5", np.random.default_rng(0).normal(0, 2, COUNTS.shape), VECTORS)
+    (tmp_path / "END").touch()
+    (arrival,) = followed(tmp_path / name)
+    assert arrival.views == len(COUNTS) and not arrival.scan.counts.any()
+
+
+def test_a_late_piece_is_told_from_a_gap(tmp_path):
+    saved(tmp_path / "2.h5", COUNTS, VECTORS)
+    next(arrivals := iter(followed(tmp_path)))
+    saved(tmp_path / "1.h5", COUNTS, VECTORS)
+    assert next(arrivals).is_late
 
 
 def test_two_pieces_with_one_number_are_refused(tmp_path):

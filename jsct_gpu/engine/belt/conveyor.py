@@ -18,10 +18,12 @@ from ...support.sampling import evenly
 
 _BANDS = 8  # of rows, at most. Each sees its own stretch of belt, so a short gap between bags shows in some
 _SURE, _FAINTEST = 5.0, 0.01  # a shadow exceeds so many standard deviations, and this: half a millimetre of water
+_CELLS = 256  # of a view, in which its air is measured
 _PLATEAU = 0.1  # the least share of a view that air takes up
 _MOST = 0.9  # of a turn's views: all, but for a few odd ones
 _BRIGHTER = 0.03  # the share of a band, or of the views, that is more than a few odd ones
 _WIDEST_STEP = 0.5  # radians, of a gantry that turns
+_WITNESSES = 96  # views out of the three turns' worth with the least in them, against which a conveyor is checked
 _HOLLOW = 0.95  # of the deepest mean shadow. One that is as deep at the axis is a thing's that lies in the tunnel
 
 
@@ -61,12 +63,14 @@ def band_rows(scan: ScanData) -> int:
 
 def air_levels(depths: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The line integral of each view's brightest plateau, NaN where it has none; and the noise of that."""
-    depths, noise = (values.reshape(len(values), -1) for values in (depths, noise))
+    cells = evenly(depths[0].size, _CELLS)
+    depths, noise = (values.reshape(len(values), -1)[:, cells] for values in (depths, noise))
+    window, all_weights = 3 * noise + 1e-4, 1 / np.nan_to_num(noise * noise, nan=1)
     known = np.isfinite(depths).sum(axis=1)
     levels = np.sort(depths, axis=1)[np.arange(len(depths)), (known * _PLATEAU / 2).astype(int)]
     for _ in range(4):
-        near = np.abs(depths - levels[:, None]) < 3 * noise + 1e-4
-        weights = np.where(near, noise**-2.0, 0)
+        near = np.abs(depths - levels[:, None]) < window
+        weights = near * all_weights
         total = np.maximum(weights.sum(axis=1), 1e-30)
         levels = (np.where(near, depths, 0) * weights).sum(axis=1) / total
     return np.where(near.sum(axis=1) > np.maximum(_PLATEAU * known, 2), levels, np.nan), total**-0.5
@@ -89,7 +93,7 @@ class Conveyor:
         angles = (angles + 1e-3) % (2 * np.pi) - 1e-3
         _, labels, members = np.unique(np.rint(angles * 4 * depths.shape[1]), return_inverse=True, return_counts=True)
         known, sums = np.isfinite(depths), np.zeros((3, len(members), depths.shape[1]))
-        for total, values in zip(sums, (depths, noise**2, 1), strict=True):
+        for total, values in zip(sums, (depths, noise**2, known), strict=True):
             np.add.at(total, labels, np.where(known, values, 0))
         means, errors = sums[0] / np.maximum(sums[2], 1), np.sqrt(sums[1]) / np.maximum(sums[2], 1)
         shaded = maximum_filter1d(means > 4 * errors + 1e-4, 3)  # elsewhere it would only add its noise to the air
@@ -113,10 +117,16 @@ class Conveyor:
 
     def excess(self, profiles: Profiles) -> tuple[np.ndarray, np.ndarray]:
         """The line integrals beyond what it can explain, which are negative where it shades too much; and its own."""
+        if not self.depths.any():
+            return profiles.depths, self.depths
         likely, least, most = self.at(profiles.angles)
         levels = np.nan_to_num(air_levels(profiles.depths - likely, profiles.noise)[0])[:, None, None]
         own = np.clip(profiles.depths - levels, least, most)
         return profiles.depths - own, own
+
+    def beyond_air(self, profiles: Profiles) -> np.ndarray:
+        excess = self.excess(profiles)[0]
+        return excess - np.nan_to_num(air_levels(excess, profiles.noise)[0])[:, None, None]
 
     @property
     def leaves_room(self) -> bool:
@@ -163,11 +173,10 @@ def lightest_turn(profiles: Profiles, turn: int, starts: np.ndarray) -> tuple[Co
     steady = median_filter(np.nan_to_num(levels), turn, mode="reflect")[:, None, None]
     depths, noise = profiles.depths - steady, profiles.noise
     first = Conveyor.mean_of(profiles.angles[views], depths[views, bands[views]], noise[views, bands[views]])
-    excess = first.excess(profiles)[0]
-    excess -= np.nan_to_num(air_levels(excess, noise)[0])[:, None, None]
-    if too_bright(excess, profiles).mean() > _BRIGHTER:
+    lightest = profiles.part(np.argsort(masses.min(axis=1))[:: max(3 * turn // _WITNESSES, 1)][:_WITNESSES])
+    if too_bright(first.beyond_air(lightest), lightest).mean() > _BRIGHTER:
         return None, 0, 0
-    agree = ~(np.abs(excess) > 1.5 * profiles.doubt).any(axis=2)
+    agree = ~(np.abs(first.beyond_air(profiles)) > 1.5 * profiles.doubt).any(axis=2)
     agree[views, bands[views]] = True
     agreeing = np.flatnonzero(agree.any(axis=1))
     runs = [

@@ -84,7 +84,7 @@ class EmptyBelt:
     def _learn(self, last: bool) -> None:
         """A conveyor is what is seen alike before and after something, or for longer than any bag is long."""
         count = sum(len(z) for _, z in self._recent)
-        if self._unseen < count // 8 and not last:  # so that the work stays in proportion to the views
+        if self._unseen < count // 4 and not last:  # so that the work stays in proportion to the views
             return
         profiles = Profiles(*map(np.concatenate, zip(*(own for own, _ in self._recent), strict=True)))
         steps, self._unseen = np.abs(np.diff(np.concatenate([z for _, z in self._recent]))), 0

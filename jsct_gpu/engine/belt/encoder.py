@@ -13,6 +13,7 @@ from .calibrating import LONGEST_WAIT_MM
 from .views import Loss, Views
 
 _LEAST_JUMP, _JUMP = 0.05, 8.0  # a step is a jump if it exceeds both: detector heights, and usual steps
+_FADING = 0.98  # of the usual step, with each view in which the belt moves
 _SPIKE = 32  # views, within which a spike is over
 _AT_AN_END = 4  # views at either end of the belt, which are a spike if a jump parts them from all others
 _REMEMBERED = 4096  # places, each half a detector high
@@ -33,7 +34,8 @@ class Encoder:
         self._waiting, self._direction = deque[Views](), direction
         self._z, self._offset = start or (math.nan, 0.0)
         self._begun, self.views = False, views  # the last counts those that it has given
-        self._height = self._step = self._usual = 0.0
+        self._height = self._step = 0.0  # the last with its sign, over the latest views
+        self._usual = self._at_first = 0.0  # the longest of the latest steps, and the typical one at the start
         self._angle = self._turn = self._mass = 0.0  # of the latest view, and the largest turn between two
         self._low = self._high = self._first = 0.0
         self._seen: dict[int, tuple[float, float]] = {}  # the least and most mass, when a place first passed
@@ -76,7 +78,7 @@ class Encoder:
             if len(read) < _SPIKE and not last:
                 return False
             self._height = resolution(geometry)[0] * geometry.detector_shape[0]
-            self._usual = float(np.median(np.abs(np.diff(read)))) if len(read) > 3 else 0.0
+            self._usual = self._at_first = float(np.median(np.abs(np.diff(read)))) if len(read) > 3 else 0.0
             self._step = float(np.median(np.diff(read))) if len(read) > 3 else 0.0
         z = self._z if math.isfinite(self._z) else read[0] + self._offset
         steps = np.diff(read[: views.count], prepend=z - self._offset)
@@ -117,15 +119,8 @@ class Encoder:
         turn, gap, self._gap = abs(math.remainder(angle - self._angle, math.tau)), self._gap, None
         if abs(z - before) > self._limit:
             ahead = read[view + 1 : view + 1 + _SPIKE] + self._offset
-            counted, skipped = np.arange(2, len(ahead) + 2), gap.views if gap else 0
-            expected = before + (counted + skipped) * self._step
-            if len(
-                back := np.flatnonzero(
-                    (abs(ahead - expected) < self._limit)
-                    & (abs(ahead - z - (counted - 1) * self._step) > self._limit / 2)
-                )
-            ):
-                z = ahead[back[0]] - (ahead[back[0]] - before) * (back[0] + 1) / (back[0] + 2 + skipped)
+            if (bridged := self._within_a_spike(z, ahead, gap.views if gap else 0)) is not None:
+                z = bridged
             elif at_end and len(ahead) < _AT_AN_END and not gap:
                 z = before + self._step
             else:
@@ -133,16 +128,27 @@ class Encoder:
                 gap = gap or (Loss(reason, number) if reason else None)
                 self._offset = z - read[view]
         elif not gap:
-            self._usual, self._turn = (
-                max(self._usual, abs(z - before) * (self._usual > 0 or abs(z - before) < self._height / 8)),
-                max(self._turn, turn),
-            )
-            self._step += (z - before - self._step) / 8
+            self._learn(z - before, turn)
         if gap:
             views.losses.append(gap._replace(z=(float(before), float(z))))
         self._z, self._angle, self._mass = z, angle, mass
         self._compare(views, number, z, mass)
         return z
+
+    def _learn(self, step: float, turn: float) -> None:
+        """The usual step forgets a long one, or each small glitch would hide larger gaps for good."""
+        if step and (self._usual or abs(step) < self._height / _JUMP):
+            self._usual = max(abs(step), self._usual * _FADING, self._at_first)
+        self._step, self._turn = self._step + (step - self._step) / 8, max(self._turn, turn)
+
+    def _within_a_spike(self, z: float, ahead: np.ndarray, skipped: int) -> float | None:
+        """The true z, if one of the readings `ahead` jumps back to where the belt should be by then."""
+        steps = np.arange(1, len(ahead) + 1)
+        as_before = np.abs(ahead - self._z - (steps + 1 + skipped) * self._step) < self._limit
+        as_this = np.abs(ahead - z - steps * self._step) <= self._limit / 2
+        if not len(back := np.flatnonzero(as_before & ~as_this)):
+            return None
+        return self._z + (ahead[back[0]] - self._z) * (1 + skipped) / (back[0] + 2 + skipped)
 
     def _after_jump(self, z: float, turn: float, mass: float, gap: Loss | None) -> tuple[float, str]:
         """Where the belt is, and why views are lost if some are. Going on is always safer than going back."""
