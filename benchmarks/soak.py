@@ -51,9 +51,9 @@ def soak(args):
         table(["Fault in the bag's stretch", "Bags", "Written whole", "Marked or reported"], rows)
         + f"\n\nOf {views['arrived']:,} views, {views['in_bags']:,} ended in bags, {views['empty']:,} in empty belt "
         f"and {views['lost']:,} in losses.\n{len(belt.harmed)} faults lost views, {ledger['losses']} losses were "
-        f"reported, and the exit status was {runs[-1][0]}.\nAfter {args.kills} kills, {told.total() - len(told)} bags were "
-        f"written again under their own name, and none under another.\nOver the quarters of its {len(sizes)} bags, the "
-        f"last process held {', '.join(quarters)} MB."
+        f"reported, and the exit status was {runs[-1][0]}.\nAfter {args.kills} kills, {told.total() - len(told)} bags "
+        f"were written again under their own name, and none under another.\nOver the quarters of its {len(sizes)} "
+        f"bags, the last process held {', '.join(quarters)} MB."
     )
 
 

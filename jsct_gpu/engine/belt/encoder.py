@@ -13,7 +13,7 @@ from .calibrating import LONGEST_WAIT_MM
 from .views import Loss, Views
 
 _LEAST_JUMP, _JUMP = 0.05, 8.0  # a step is a jump if it exceeds both: detector heights, and usual steps
-_FADING = 0.98  # of the usual step, with each view in which the belt moves
+_FADING, _GROWING = 0.98, 1.25  # the most that the usual step changes, with each view in which the belt moves
 _SPIKE = 32  # views, within which a spike is over
 _AT_AN_END = 4  # views at either end of the belt, which are a spike if a jump parts them from all others
 _REMEMBERED = 4096  # places, each half a detector high
@@ -136,9 +136,9 @@ class Encoder:
         return z
 
     def _learn(self, step: float, turn: float) -> None:
-        """The usual step forgets a long one, or each small glitch would hide larger gaps for good."""
+        """The usual step follows slowly, or each small glitch would hide larger ones."""
         if step and (self._usual or abs(step) < self._height / _JUMP):
-            self._usual = max(abs(step), self._usual * _FADING, self._at_first)
+            self._usual = max(min(abs(step), self._usual * _GROWING or math.inf), self._usual * _FADING, self._at_first)
         self._step, self._turn = self._step + (step - self._step) / 8, max(self._turn, turn)
 
     def _within_a_spike(self, z: float, ahead: np.ndarray, skipped: int) -> float | None:

@@ -162,7 +162,7 @@ class Slicer:
                 if self._whole_bags and self._plan is None and self._begun is None:
                     if not is_due and (ready - thing.first) * self._grid.voxel_size[0] < LONGEST_WAIT_MM:
                         return
-                    self._plan = self._of_the_whole(thing)
+                    self._plan = self._of_the_whole(thing, lead)
             lags = min(own.front for own in self.held) + step - (first - 0.5) > _LAG * self._height
             if not (is_due or (lags and stop - first >= self._height)):
                 return
@@ -170,9 +170,13 @@ class Slicer:
             length = math.ceil((stop - first) / math.ceil((stop - first) / longest)) if is_due else longest
             yield self._slab(min(stop, first + length), thing, seen_to)
 
-    def _of_the_whole(self, thing: Thing) -> Plan | None:
-        more = max(self._height - (thing.last - thing.first), 1) / 2  # a short one is seen from all sides too
-        held = [own.taken_within(thing.first - more, thing.last + more) for own in self.held]
+    def _of_the_whole(self, thing: Thing, lead: int) -> Plan | None:
+        """With the air around it, which tells the pixels' gains, but not with views that see its neighbours."""
+        half = self._height / 2
+        more = max(half - (thing.last - thing.first) / 2, 0.5)  # a short one is seen from all sides too
+        low = self._next + half * (self._back < self._next > thing.first - lead)
+        high = _border(thing, lead) - half * (_border(thing, lead) <= thing.last + lead)
+        held = [own.taken_within(min(low, thing.first - more), max(high, thing.last + more)) for own in self.held]
         scans = [scan for scan in held if scan is not None]
         return self._planned(scans, self._between(thing.first, thing.last + 1)) if len(scans) == len(held) else None
 
