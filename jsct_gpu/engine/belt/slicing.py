@@ -8,10 +8,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...devices.rays import Measurements
 from ...execution import Work
 from ...model.grid import Grid
 from ...model.options import Kept, Options
 from ...model.scan import ScanData
+from ...physics.gains import find_gains
 from ...physics.model_error import photon_in
 from ...physics.silhouettes import find_silhouettes
 from ...support.errors import InputError
@@ -162,7 +164,7 @@ class Slicer:
                 if self._whole_bags and self._plan is None and self._begun is None:
                     if not is_due and (ready - thing.first) * self._grid.voxel_size[0] < LONGEST_WAIT_MM:
                         return
-                    self._plan = self._of_the_whole(thing, lead)
+                    self._plan = self._of_the_whole(thing)
             lags = min(own.front for own in self.held) + step - (first - 0.5) > _LAG * self._height
             if not (is_due or (lags and stop - first >= self._height)):
                 return
@@ -170,15 +172,17 @@ class Slicer:
             length = math.ceil((stop - first) / math.ceil((stop - first) / longest)) if is_due else longest
             yield self._slab(min(stop, first + length), thing, seen_to)
 
-    def _of_the_whole(self, thing: Thing, lead: int) -> Plan | None:
-        """With the air around it, which tells the pixels' gains, but not with views that see its neighbours."""
-        half = self._height / 2
-        more = max(half - (thing.last - thing.first) / 2, 0.5)  # a short one is seen from all sides too
-        low = self._next + half * (self._back < self._next > thing.first - lead)
-        high = _border(thing, lead) - half * (_border(thing, lead) <= thing.last + lead)
-        held = [own.taken_within(min(low, thing.first - more), max(high, thing.last + more)) for own in self.held]
-        scans = [scan for scan in held if scan is not None]
-        return self._planned(scans, self._between(thing.first, thing.last + 1)) if len(scans) == len(held) else None
+    def _of_the_whole(self, thing: Thing) -> Plan | None:
+        """From its own views alone. But the pixels' gains are the scanner's, and show best in the air around it."""
+        more = max(self._height - (thing.last - thing.first), 1) / 2  # a short one is seen from all sides too
+        held = [own.taken_within(thing.first - more, thing.last + more) for own in self.held]
+        if len(scans := [scan for scan in held if scan is not None]) < len(held):
+            return None
+        plan, channels = self._planned(scans, self._between(thing.first, thing.last + 1)), []
+        for channel, own in zip(plan.channels, self.held, strict=True):
+            around = own.taken_within(self._next, thing.last + 2 * self._height) if channel.gains else None
+            channels.append(replace(channel, gains=find_gains(Measurements.of(around))) if around else channel)
+        return replace(plan, channels=tuple(channels))
 
     def _planned(self, scans: list[ScanData], grid: Grid) -> Plan:
         return make_plan(scans, grid, with_smoothing(scans, grid, self._each, self._recorded), self._recorded)
