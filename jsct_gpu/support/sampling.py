@@ -10,5 +10,6 @@ def evenly(count: int, most: int) -> np.ndarray:
 
 def one_of_each_run(count: int, length: float) -> np.ndarray:
     """From each run of that many indices, since a stride may leave out some of a ring's sources for good."""
-    starts = np.arange(int(count / length)) * length
-    return (starts + np.random.default_rng(0).random(len(starts)) * length * (starts > 0)).astype(np.int64)
+    edges = (np.arange(int(count / length) + 1) * length).astype(np.int64)  # whole, or two runs could share an index
+    starts = edges[:-1]
+    return starts + (np.random.default_rng(0).random(len(starts)) * np.diff(edges) * (starts > 0)).astype(np.int64)

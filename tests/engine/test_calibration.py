@@ -13,6 +13,7 @@ import jsct_gpu as jsct
 from jsct_gpu.simulate import Cylinder, Ellipsoid, line_integrals, rasterize, simulate_bag
 from jsct_gpu.simulate.aperture import averaged
 from jsct_gpu.simulate.shapes import interior_mask
+from jsct_gpu.support.sampling import one_of_each_run
 from tests.cli.running import jsct as command
 from tests.scanners import distance
 
@@ -78,6 +79,12 @@ def test_a_flaw_of_the_geometry_is_found_alone(true, name, value, within):
     found = jsct.calibrate(scan := scanned(true), GRID, device="cpu")
     assert found.values == {name: pytest.approx(value, abs=within)}
     assert error(scan, calibrate=found) < 1.25 * error(scanned())
+
+
+@pytest.mark.parametrize("length", [1, 1.3, 1.875, 2.5, 7])
+def test_a_sample_has_no_view_twice_or_its_rotation_would_not_be_steady(length):
+    views = one_of_each_run(360, length)
+    assert len(views) == int(360 / length) and np.diff(views).min() > 0 and views[0] == 0 and views[-1] < 360
 
 
 def test_a_panels_tilt_is_found():
