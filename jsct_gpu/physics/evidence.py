@@ -72,11 +72,18 @@ def clearest(
     leasts, counts = [each.least for each in evidence], [len(each.products) for each in evidence]
     by_each = np.array([each.by_each for each in evidence])
 
+    def is_needed(chosen: tuple[int, ...]) -> bool:
+        """Where all kinds of evidence gain, they may differ on the size, and each is taken at its own best."""
+        left = fits[chosen].squares
+        if evidence[1:] and np.all(fits[()].squares - left > least_gain * left):
+            left = np.concatenate([_Fit([each], list(chosen), bounds).squares for each in evidence])
+        return bool(np.any(fits[()].squares - left > leasts))
+
     def is_clear(chosen: tuple[int, ...]) -> bool:
         fit = fits[chosen]
         taken = {k: fits[tuple(other for other in chosen if other != k)].squares - fit.squares for k in chosen}
         return (
-            bool(np.any(fits[()].squares - fit.squares > leasts))
+            is_needed(chosen)
             and all(np.any(taken[k] > np.maximum(least_gain * fit.squares, by_each[:, k])) for k in chosen)
             and bool(np.all(np.abs(fit.values) > SURE * fit.errors()))
         )
