@@ -53,7 +53,7 @@ CONSTANTS = {  # by the run that they act on
         "engine.extent.padding": "_LEAST_LOSS _BEYOND_THE_FIELD",
         "engine.extent.trimming": "_MARGIN _UPRIGHT",
         "engine.extent.faint": "_CELLS _FAINTEST",
-        "physics.silhouettes": "_ROWS_IN_A_CELL _MOST_VIEWS SURE _WIDEST_POOL",
+        "physics.silhouettes": "_ROWS_IN_A_CELL SURE _WIDEST_POOL",
     },
     "spectrum": {"physics.hardening": "_DEEPEST _LIGHT_REACH _ACCURACY", "algorithms.corrections": "Correction.every"},
     "two energies": {
