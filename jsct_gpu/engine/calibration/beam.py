@@ -51,32 +51,35 @@ def fit_beams(
     def level(columns: int) -> Trials:
         return trials_of([Copy(scan, columns, _VIEWS, own) for scan, own in zip(scans, found, strict=True)])
 
-    def fitted(trials: Trials, names: Collection[str], judge: Callable[[Trial], list[Criterion]]) -> list[Calibration]:
+    def fitted(
+        trials: Trials, names: Collection[str], judge: Callable[[Trial], list[Criterion]], gain: float = LEAST_GAIN
+    ) -> list[Calibration]:
         labelled, steps = list(map(with_label, scans, found)), []
         for scan, own in zip(scans, labelled, strict=True):
             possible = _OF_SCATTER | (_OF_A_CURVE if scan.spectrum is None else _OF_A_SPECTRUM)
             possible |= _OF_A_BOWTIE if len(own.bowtie) else {}
             steps.append({name: step for name, step in possible.items() if name in names})
-        return refine(trials, labelled, steps, judge, LEAST_GAIN)
+        return refine(trials, labelled, steps, judge, gain)
 
     # Voltage and filtration do much the same, and it is the filtration that a label leaves in doubt.
     names = [name for name, own in PARAMETERS.items() if own.group in groups and name != "voltage"]
     by_solids = partial(of_solids, references)
     if references:  # which may be too small for the coarse level
         trials = level(FINE)
-        found = fitted(
-            trials, {"filtration"}.intersection(names), by_solids
-        )  # it may be so far off that no slope holds
+        # Alone at first, since it may be so far off that no slope holds.
+        found = fitted(trials, {"filtration"}.intersection(names), by_solids)
         found = fitted(trials, names, by_solids)
         if "spectrum" in groups and len({own.material for own in references}) > 1:
             names.append("voltage")
-        return fitted(level(FINE), names, by_solids)
+        if all(own.values.keys().isdisjoint(names) for own in found):
+            return fitted(level(FINE), names, by_solids)
+        # Filtration and scatter trade places, so a label that is nearly right must not hold either of them.
+        kept = {"filtration", "voltage", *(name for own in found for name in own.values)}.intersection(names)
+        return fitted(level(FINE), kept, partial(of_solids, references, overruling=0.0), gain=0.0)
     for columns in (COARSE, FINE):
         found = fitted(trials := level(columns), names, of_solids_and_views)
-        if (shown := {name for own in found for name in own.values if name in names}) or trials.copies[0].bins == (
-            1,
-            1,
-        ):
+        shown = {name for own in found for name in own.values if name in names}
+        if shown or trials.copies[0].bins == (1, 1):
             break
     if not shown:
         return found

@@ -33,11 +33,14 @@ def of_the_geometry(trial: Trial) -> list[Criterion]:
     return [Criterion(lambda other: other.residuals.ravel() * weights, sectors, Needs())]
 
 
-def of_solids(references: Sequence[Reference], trial: Trial) -> list[Criterion]:
-    """For the beam. Not the misfit, since a volume takes up hardening and most scatter."""
+def of_solids(references: Sequence[Reference], trial: Trial, overruling: float = 1.0) -> list[Criterion]:
+    """For the beam. Not the misfit, since a volume takes up hardening and most scatter.
+
+    `overruling` is the share that it takes of the usual change, to overrule a stated spectrum.
+    """
     labels = solids.labelled(solids.is_core(trial.volume, solids.lightest_solid(trial.volume)))
     known = (_known_matter(own, trial, labels) for own in references)
-    return [_unevenness(labels), *known]
+    return [own._replace(for_a_spectrum=overruling * own.for_a_spectrum) for own in (_unevenness(labels), *known)]
 
 
 def of_a_known_flaw(trial: Trial) -> list[Criterion]:
