@@ -10,7 +10,7 @@ import numpy as np
 
 from ..devices.backend import Array
 from ..devices.likelihood import Beam
-from ..physics.hardening import Ramp
+from ..physics.hardening import Ramp, inverted
 from .problem import Block, Problem
 
 
@@ -38,6 +38,15 @@ class ExpectedCounts:
     def linearize(self, x: Array, xs: Sequence[Array], spare: Array) -> None:
         self.volumes["linearized_at"][...] = x
         self._find_heavy(xs, self.volumes["heavy"], spare)
+
+    def linearize_alike(self, x: Array, softness: float, spare: Array) -> None:
+        """About the volume that attenuates this beam as `x` does with the heavy part that it was solved for."""
+        at, heavy = self.volumes["linearized_at"], self.volumes["heavy"]
+        heavy *= softness
+        heavy += x
+        self._sum_ramps(inverted(self._ramps, softness), [heavy], at, spare)
+        at += heavy
+        self._find_heavy([at], heavy, spare)
 
     def write(self) -> None:
         """Brings the optimizers' blank and counts to the gains and the linearization."""
@@ -73,11 +82,14 @@ class ExpectedCounts:
             yield block._replace(data=block.data.as_measured())
 
     def _find_heavy(self, xs: Sequence[Array], heavy: Array, spare: Array) -> None:
+        self._sum_ramps(self._ramps, xs, heavy, spare)
+
+    def _sum_ramps(self, ramps: Sequence[Ramp], xs: Sequence[Array], out: Array, spare: Array) -> None:
         xp = self.problem.backend.xp
-        heavy.fill(0)
-        for scan, knot, slope in self._ramps:
+        out.fill(0)
+        for scan, knot, slope in ramps:
             xp.subtract(xs[scan], knot, out=spare)
             xp.maximum(spare, 0, out=spare)
             spare *= slope
-            heavy += spare
+            out += spare
         spare.fill(0)

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..algorithms.analytic import filtered_backprojection
 from ..algorithms.corrections import Correction, next_update
-from ..algorithms.corrections.hardening import Hardening, SharedHardening
+from ..algorithms.corrections.hardening import Hardening, SharedHardening, SoftHardening
 from ..algorithms.corrections.metal import MetalWeights
 from ..algorithms.corrections.rings import Rings
 from ..algorithms.coverage import add_coverage
@@ -22,6 +22,7 @@ from ..devices.backend import Array, Pairwise
 from ..devices.cpu.backend import CpuBackend
 from ..model.options import Options
 from ..model.result import PassRecord
+from ..physics.hardening import softness_of
 from .parts import Part, Rays
 from .plan import Channel
 
@@ -34,12 +35,14 @@ def _corrections(channel: Channel, rays: Rays) -> Iterator[Correction]:
         yield MetalWeights(channel.options.metal_above)
     if rays.gains:
         yield Rings(rays.gains, channel.ray_model.error)
-    if channel.beam:
-        yield (
-            SharedHardening()
-            if channel.options.model_error and any(ramp.scan for ramp in channel.ramps)
-            else Hardening()
-        )
+    if not channel.beam:
+        return
+    if any(ramp.scan for ramp in channel.ramps):
+        yield SharedHardening() if channel.options.model_error else Hardening()
+    elif channel.ramps and (softness := softness_of(channel.beam)) > 1:
+        yield SoftHardening(softness, given_start=rays.initial is not None)
+    else:
+        yield Hardening()
 
 
 class Run:

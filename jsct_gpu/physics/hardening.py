@@ -74,6 +74,21 @@ class Basis:
         return float(np.sum(weights * excess * rest) / max(np.sum(weights * excess**2), 1e-30))
 
 
+def softness_of(beam: Beam) -> float:
+    """How much more a voxel's heavy part attenuates the beam than its light part does, over the latter."""
+    depths = np.exp(-beam.curves[0] / (beam.weights.mean(axis=1) @ beam.curves[0]))  # behind a line integral of 1
+    light, excess = beam.curves @ (beam.weights.mean(axis=1) * depths)
+    return float(excess / light)
+
+
+def inverted(ramps: Sequence[Ramp], softness: float) -> list[Ramp]:
+    """With y = x + softness * ramps(x), x is y plus these ramps of y."""
+    _, knots, bends = np.transpose(ramps)
+    places = knots + softness * np.maximum(knots[:, None] - knots, 0) @ bends
+    slopes = 1 / (1 + softness * np.cumsum(bends))
+    return [Ramp(0, *each) for each in zip(places.tolist(), np.diff(slopes, prepend=1).tolist(), strict=True)]
+
+
 def hardened(spectrum: Spectrum, depth: float) -> np.ndarray:
     """The mean weights behind the water that has that line integral."""
     weights, water = np.atleast_2d(spectrum.weights).mean(axis=0), material("water").attenuation(spectrum.energies_kev)

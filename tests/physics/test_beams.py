@@ -21,6 +21,20 @@ def test_a_spectrum_gives_the_attenuation_at_one_energy(device, algorithm, kvp, 
     assert abs(hu(volume, "water", 60)) < 8 and abs(hu(volume, "aluminium", 60)) < 100
 
 
+def test_a_beam_far_softer_than_the_volumes_energy_settles(device):
+    energies, grid = np.arange(14.0, 40, 2), jsct.Grid((1, 64, 64), 0.2)
+    geometry = jsct.Geometry.from_vectors(fan().vectors / 10, (1, 96))  # a tenth of the size, so that photons pass
+    signal = (40 - energies) * np.exp([-mu("aluminium", energy) for energy in energies])
+    rods = ([1, 1, 0, 1], [0, 0, 1, 0])
+    lengths = np.stack([line_integrals(shapes(row), fan()) / 10 for row in rods], axis=-1)
+    passed = np.exp(-lengths @ [[mu(name, energy) for energy in energies] for name in ("water", "aluminium")])
+    counts = np.random.default_rng(0).poisson(1e6 * passed @ signal / signal.sum())
+    scan = jsct.Scan(counts, 1e6, geometry, spectrum=jsct.Spectrum(energies, signal))
+    result = jsct.reconstruct(scan, grid, algorithm="vr-js", device=device)
+    assert result.status == "converged"
+    assert abs(hu(result.volume, "water")) < 15 and abs(hu(result.volume, "aluminium")) < 100
+
+
 def test_without_its_spectrum_the_same_scan_reads_high_and_cupped():
     known, unknown = (jsct.reconstruct(s, GRID, device="cpu").volume for s in (tube_scan(80), plain(tube_scan(80))))
     radius, water = np.hypot(*np.ix_(*GRID.coordinates()[1:])), inside("water")
