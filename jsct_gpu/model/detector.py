@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from .geometry import Geometry, pixel_rays, select_views, triples
 
-_WIDEST_STEP = 30.0  # degrees
+WIDEST_STEP = 30.0  # degrees between views, of a gantry that turns
 
 
 def window(geometry: Geometry, middle: tuple[float, float], shape: tuple[int, ...], bins: tuple[int, ...]) -> Geometry:
@@ -81,7 +81,7 @@ def gantry_angles(geometry: Geometry) -> np.ndarray:
 def turns_steadily(geometry: Geometry) -> bool:
     """In one sense, and so slowly that a view looks like the one before. A ring of sources fires far apart."""
     steps = np.diff(gantry_angles(geometry))
-    return bool(len(steps) and (np.all(steps > 0) or np.all(steps < 0)) and np.abs(steps).max() < _WIDEST_STEP)
+    return bool(len(steps) and (np.all(steps > 0) or np.all(steps < 0)) and np.abs(steps).max() < WIDEST_STEP)
 
 
 def axis_column(geometry: Geometry) -> float:

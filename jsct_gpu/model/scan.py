@@ -38,3 +38,12 @@ class ScanData:
 
     def __repr__(self) -> str:
         return f"<Scan of {self.geometry!r}>"
+
+
+def changed(scan: ScanData, **changes: Any) -> ScanData:
+    """It shares the other arrays."""
+    kept: dict[str, Any] = {
+        name: getattr(scan, name) for name in ("blank", "geometry", "mask", "background", "spectrum")
+    }
+    kept |= {"counts": scan._counts, "cuda_index": scan._cuda_index}
+    return ScanData(**kept | changes)

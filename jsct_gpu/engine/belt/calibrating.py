@@ -14,9 +14,8 @@ from ...support.errors import warn
 from ..calibration import calibrations_of
 from ..parts.cutting import detector_height
 from ..parts.scans import joined
-from .views import Views
+from .views import LONGEST_WAIT_MM, Views
 
-LONGEST_WAIT_MM = 1500  # for a bag's end, which bounds the memory. Little baggage is longer
 _OF_THE_SCANNER = ("geometry", "scatter", "spectrum")
 _AIR = 2.0  # detector heights of empty belt that are kept before the first bag
 

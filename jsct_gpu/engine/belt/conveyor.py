@@ -9,6 +9,7 @@ from scipy.ndimage import maximum_filter1d, median_filter, minimum_filter1d
 
 from ...coverage import view_angles
 from ...devices.rays import Measurements
+from ...model.detector import WIDEST_STEP
 from ...model.scan import ScanData
 from ...physics.attenuation import DARKEST
 from ...physics.model_error import photon_in
@@ -22,7 +23,6 @@ _CELLS = 256  # of a view, in which its air is measured
 _PLATEAU = 0.1  # the least share of a view that air takes up
 _MOST = 0.9  # of a turn's views: all, but for a few odd ones
 _BRIGHTER = 0.03  # the share of a band, or of the views, that is more than a few odd ones
-_WIDEST_STEP = 0.5  # radians, of a gantry that turns
 _WITNESSES = 96  # views out of the three turns' worth with the least in them, against which a conveyor is checked
 _HOLLOW = 0.95  # of the deepest mean shadow. One that is as deep at the axis is a thing's that lies in the tunnel
 
@@ -149,7 +149,7 @@ def whole_turns(angles: np.ndarray) -> tuple[int, np.ndarray]:
     if len(angles) < 3 or not (step := float(np.median(apart(angles[1:], angles[:-1])))):
         return 0, np.zeros(0, int)
     turn, close = round(2 * np.pi / step), step
-    if step > _WIDEST_STEP:  # as in a ring of sources, which fire far apart
+    if step > np.radians(WIDEST_STEP):  # as in a ring of sources, which fire far apart
         again = [np.flatnonzero(apart(angles[at + 1 :], angles[at]) < 0.01) for at in evenly(len(angles) // 2, 9)]
         turn, close = int(np.median([own[0] + 1 for own in again if len(own)] or [len(angles)])), 0.01
     return turn, np.flatnonzero(apart(angles[turn:], angles[: max(len(angles) - turn, 0)]) < close)

@@ -7,12 +7,11 @@ from dataclasses import replace
 import numpy as np
 
 from ...coverage import resolution, view_heights
-from ...model.scan import ScanData
+from ...model.scan import ScanData, changed
 from ...support.errors import InputError
 from ..parts.scans import part_of
-from .calibrating import LONGEST_WAIT_MM
 from .conveyor import Conveyor, Profiles, air_levels, lightest_turn, too_bright, whole_turns
-from .views import Loss, Views
+from .views import LONGEST_WAIT_MM, Loss, Views
 
 _log = logging.getLogger("jsct_gpu")
 _DARK = 4.0  # the line integral of a view's brightest rays, beyond which there is no beam: under 2% of it
@@ -124,9 +123,7 @@ class EmptyBelt:
             told = np.where(clear, own, 0).sum(axis=1, keepdims=True) / np.maximum(clear.sum(axis=1, keepdims=True), 1)
             dimming = levels + np.where(clear.any(axis=1, keepdims=True) & (most > least), told, likely)
         if dimming.any():
-            blank = np.ascontiguousarray(scan.blank * np.exp(-dimming), np.float32)
-            parts = scan.geometry, scan.mask, scan.background, scan.spectrum, scan._cuda_index
-            views.scan = ScanData(scan._counts, blank, *parts)
+            views.scan = changed(scan, blank=np.ascontiguousarray(scan.blank * np.exp(-dimming), np.float32))
         return views
 
     def _followed(self, level: float, error: float, noise: float, empty: bool) -> float:

@@ -8,9 +8,8 @@ from dataclasses import replace
 import numpy as np
 
 from ...coverage import resolution, view_angles, view_heights
-from ...model.scan import ScanData
-from .calibrating import LONGEST_WAIT_MM
-from .views import Loss, Views
+from ...model.scan import changed
+from .views import LONGEST_WAIT_MM, Loss, Views
 
 _LEAST_JUMP, _JUMP = 0.05, 8.0  # a step is a jump if it exceeds both: detector heights, and usual steps
 _FADING, _GROWING = 0.98, 1.25  # the most that the usual step changes, with each view in which the belt moves
@@ -95,10 +94,7 @@ class Encoder:
         if (shifts := places - read[: views.count]).any():
             vectors = geometry.vectors.copy()
             vectors[:, [2, 5] if geometry.beam == "cone" else [5]] += shifts[:, None]
-            scan, moved = views.scan, replace(geometry, vectors=vectors)
-            views.scan = ScanData(
-                scan._counts, scan.blank, moved, scan.mask, scan.background, scan.spectrum, scan._cuda_index
-            )
+            views.scan = changed(views.scan, geometry=replace(geometry, vectors=vectors))
         return True
 
     @property

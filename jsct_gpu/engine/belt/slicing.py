@@ -25,9 +25,9 @@ from ..parts.cutting import GUARD, Cutter
 from ..plan import Plan, make_plan
 from ..slabs import Slab, Watcher
 from ..solution import Account, Solution, stretch_of
-from .calibrating import LONGEST_WAIT_MM
 from .held_views import HeldViews
 from .objects import Objects, Thing
+from .views import LONGEST_WAIT_MM
 
 _LAG = 4  # detector heights that a slice's far face may fall behind the source. Less would shorten the slabs
 _AHEAD = 1  # slices of a slab's guard whose rays it waits for. One more shortens all slabs, for a tenth more work

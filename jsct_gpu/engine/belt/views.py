@@ -7,6 +7,8 @@ import numpy as np
 
 from ...model.scan import ScanData
 
+LONGEST_WAIT_MM = 1500  # for a bag's end, which bounds the memory. Little baggage is longer
+
 
 class Loss(NamedTuple):
     reason: str
