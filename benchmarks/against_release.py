@@ -14,7 +14,7 @@ from pathlib import Path
 import numpy as np
 
 import jsct_gpu as jsct
-from jsct_gpu.simulate import simulate_bag
+from jsct_gpu.simulate import WATER, simulate_bag
 
 RELEASE, LAST_RELEASE = "37b8d48", "7f1ba40"
 ROOT = Path(__file__).resolve().parents[1]
@@ -91,16 +91,25 @@ def planning():
     return min(seconds)
 
 
+@cache
 def default_on_demo(algorithm, energies):
+    """Its seconds, and its RMS error in HU at 70 keV."""
+
     def run(preset):
         bag = simulate_bag(preset, **({"spectrum": 140, "second_spectrum": 80} if energies == "2" else {}))
         solve, scans = (
             (jsct.decompose, [bag.scan, bag.second_scan]) if bag.second_scan else (jsct.reconstruct, bag.scan)
         )
-        return timed(lambda: solve(scans, bag.grid, algorithm=algorithm, device="cpu"))
+        began, made = time.perf_counter(), solve(scans, bag.grid, algorithm=algorithm, device="cpu")
+        seconds, volume = time.perf_counter() - began, made.at(70) if bag.second_scan else made.volume
+        return seconds, np.sqrt(np.mean((volume - bag.truth) ** 2)) / WATER * 1000
 
     run("tiny")  # compiles
     return run("demo")
+
+
+def of_the_default(index, *run):
+    return default_on_demo(*run)[int(index)]
 
 
 def compare(tasks, rounds, commit=RELEASE):
@@ -130,11 +139,11 @@ def worker(source):
         yield call
 
 
-def report(seconds, then="First release"):
+def report(seconds):
     from reporting import machine, table
 
     rows = [[name, f"{old:.3g}", f"{now:.3g}", f"{old / now:.2g}"] for name, (old, now) in seconds.items()]
-    text = table(["Seconds", then, "Now", "Times as fast"], rows)
+    text = table(["Seconds", "First release", "Now", "Times as fast"], rows)
     return {name: pair.tolist() for name, pair in seconds.items()}, f"On {machine()}:\n\n{text}"
 
 
@@ -156,12 +165,22 @@ def whole_run():
 
 
 def defaults():
-    tasks = {
-        f"`{algorithm}`, {words}": (default_on_demo, algorithm, energies)
+    from reporting import machine, table
+
+    runs = {
+        f"`{algorithm}`, {words}": (algorithm, energies)
         for energies, words in enumerate(("one energy", "two energies"), 1)
         for algorithm in ("vr-js", "sa-js")
     }
-    return report(compare(tasks, 1, LAST_RELEASE), "Second release")
+    tasks = {(name, index): (of_the_default, index, *run) for name, run in runs.items() for index in (0, 1)}
+    found = compare(tasks, 1, LAST_RELEASE)
+    numbers = {name: [*found[name, 0], *found[name, 1]] for name in runs}
+    rows = [
+        [name, f"{old:.3g}", f"{now:.3g}", f"{old / now:.2g}", "{:.0f} / {:.0f}".format(*errors)]
+        for name, (old, now, *errors) in numbers.items()
+    ]
+    header = ["Seconds", "Second release", "Now", "Times as fast", "RMS error to the truth, then / now (HU)"]
+    return numbers, f"On {machine()}:\n\n{table(header, rows)}"
 
 
 if __name__ == "__main__":
