@@ -19,8 +19,8 @@ from reporting import command_line, joined, run_parts, table
 
 import jsct_gpu as jsct
 from jsct_gpu.engine.driver import Driver
+from jsct_gpu.engine.job import plan_whole
 from jsct_gpu.engine.parts.scans import part_of
-from jsct_gpu.engine.reconstruction import plan_whole
 from jsct_gpu.engine.run import Run
 from jsct_gpu.engine.verdict import judge, judge_fit
 from jsct_gpu.model.catalog import ALGORITHMS, Recipe

@@ -11,7 +11,8 @@ from reporting import EMULATED, table
 import jsct_gpu as jsct
 from jsct_gpu.devices.cuda import kernels
 from jsct_gpu.engine.driver import Driver
-from jsct_gpu.engine.reconstruction import plan_memory, plan_whole
+from jsct_gpu.engine.job import plan_whole
+from jsct_gpu.engine.reconstruction import plan_memory
 from jsct_gpu.model.detector import slid
 from jsct_gpu.simulate import preset_geometry, preset_grid, simulate_bag
 

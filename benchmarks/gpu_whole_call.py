@@ -20,7 +20,7 @@ from reporting import table
 
 import jsct_gpu as jsct
 from jsct_gpu.engine.diagnosis import Diagnosis
-from jsct_gpu.engine.reconstruction import plan_whole
+from jsct_gpu.engine.job import plan_whole
 from jsct_gpu.engine.still import at_rest
 from jsct_gpu.simulate import simulate_bag
 

@@ -13,7 +13,7 @@ import jsct_gpu as jsct
 from jsct_gpu.algorithms.analytic import filtered_backprojection
 from jsct_gpu.algorithms.coverage import add_coverage
 from jsct_gpu.engine.driver import Driver
-from jsct_gpu.engine.reconstruction import plan_whole
+from jsct_gpu.engine.job import plan_whole
 from jsct_gpu.simulate import WATER
 
 REALISTIC = {"aperture": 2, "focal_spot": 1.0}
@@ -69,8 +69,8 @@ def filtered_backprojections(scan, grid, device, windows=WINDOWS):
         (run,) = driver.start()
         for sharpness in windows:
             add_coverage(run.problem, run.optimizer.fresh, grid)
-            filtered_backprojection(run.problem, run.optimizer.x, run.optimizer.fresh, sharpness)
-            yield run.backend.read_volume(run.optimizer.x)
+            filtered_backprojection(run.problem, run.problem.blocks(), run.optimizer.x, run.optimizer.fresh, sharpness)
+            yield np.maximum(run.backend.read_volume(run.optimizer.x), 0)
 
 
 def assembled(slabs, grid, quantity="volume"):

@@ -2,8 +2,7 @@
 
 from .preparation.loading import load_geometry, load_scan
 from .readers.result_hdf5 import load_maps, load_result
-from .writers.maps import save_maps
-from .writers.results import check_result_output, save_result
+from .writers.results import check_result_output, save_maps, save_result
 from .writers.scan_hdf5 import save_scan
 
 __all__ = [

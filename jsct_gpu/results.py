@@ -35,6 +35,6 @@ class Maps(MapsData):
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False, **options: Any) -> None:
         """As HDF5, which `load_maps` reads back; as a PNG in colour; or one `quantity` in a viewer's format."""
-        from .writers.maps import save_maps
+        from .writers.results import save_maps
 
         save_maps(self, path, overwrite=overwrite, **options)

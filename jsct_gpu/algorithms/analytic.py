@@ -5,6 +5,7 @@ directions equally often; the iteration removes what is left.
 """
 
 import math
+from collections.abc import Iterable
 
 import numpy as np
 import scipy.fft
@@ -14,15 +15,17 @@ from ..devices.backend import Array
 from ..devices.likelihood import RampFilter
 from ..model.geometry import Geometry, pixel_rays, select_views
 from ..model.grid import Grid
-from .problem import Problem
+from .problem import Block, Problem
 
 _RAYS_AT_ONCE = 1 << 20
 _SHARPNESS = 1.5  # between a cosine window and none: the start should have the edges, and few streaks
 _LEAST_SEEN = 0.1  # of the most rays. A voxel with fewer would be all noise, and fades to zero instead
 
 
-def filtered_backprojection(problem: Problem, x: Array, coverage: Array, sharpness: float | None = None) -> None:
-    """One back projection. Overwrites `x`, and turns the `coverage` into zeros.
+def filtered_backprojection(
+    problem: Problem, blocks: Iterable[Block], x: Array, coverage: Array, sharpness: float | None = None
+) -> None:
+    """One back projection. Overwrites `x`, which may dip below zero, and turns the `coverage` into zeros.
 
     The ramp's cosine window ends at `sharpness` times the finest detail that the scan and the grid can hold.
     """
@@ -32,14 +35,13 @@ def filtered_backprojection(problem: Problem, x: Array, coverage: Array, sharpne
     )
     step = max(_RAYS_AT_ONCE // math.prod(geometry.detector_shape), 1)
     x.fill(0)
-    for block in problem.blocks():
+    for block in blocks:
         for start in range(0, len(block.views), step):
             cosines = _fan_cosines(select_views(geometry, block.views[start : start + 1]))
             filter_rows(block.data.views(start, start + step), cosines, block.rays[start : start + step])
         block.projector.back(block.rays, x)
     backend.xp.maximum(coverage, max(_LEAST_SEEN * backend.largest(coverage), 1e-30), out=coverage)
     x /= coverage
-    backend.xp.maximum(x, 0, out=x)
     coverage.fill(0)
 
 

@@ -1,6 +1,6 @@
 """The data of one reconstruction on one device, as the algorithms walk through it."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
@@ -84,11 +84,11 @@ class Problem:
         inside = np.abs(z - grid.center[0]) <= grid.shape[0] * grid.voxel_size[0] / 2
         return (inside | (not inside.any())).astype(np.float32)
 
-    def prefilter(self) -> None:
+    def prefilter(self, uncovered: Callable[[Block], Block]) -> None:
         """Until this is called, the blocks hold the counts as they were measured."""
         if self.ray_model.prefilter is not None:
             self._likelihood = self.ray_model.likelihood
-            for block in self.blocks(rewriting=True):
+            for block in map(uncovered, self.blocks(rewriting=True)):
                 self.backend.prefilter(block.data.as_measured(), self.ray_model.prefilter, block.rays)
 
     def subsets(self, order: Sequence[int], use: TableUse = TableUse.NONE) -> Iterator[tuple[int, Iterator[Block]]]:

@@ -14,7 +14,7 @@ def add_parser(subparsers: Any) -> None:
     parser.add_argument("inputs", nargs="+", type=Path, metavar="INPUTS", help="scans, or folders of HDF5 scans")
     options.add_output(parser, "DIR", "the folder for the volumes, which are named after their scans")
     group = parser.add_argument_group("batch")
-    group.add_argument("--format", metavar="EXTENSION", help="h5 (default), tif, nii, nii.gz, dcs or png")
+    group.add_argument("--format", metavar="EXTENSION", help="h5 (default), tif, nii, nii.gz, zarr, dcs, dcm or png")
     group.add_argument("--scheduler", metavar="ADDRESS", help="join this cluster: an address, or a scheduler file")
     group.add_argument("--workers", type=int, metavar="N", help="local workers (default: one a GPU, or one on the CPU)")
     meaning = "the same bags at another energy, in the same order, to decompose; repeat it for a third"

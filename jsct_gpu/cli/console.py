@@ -62,7 +62,7 @@ class ProgressBar:
         self._unit = unit
         self._bar: tqdm | None = None
         self._label: str | None = None
-        self._start = self._logged = 0.0
+        self._start = self._logged = self._share = 0.0
         self._first = 0
 
     def __enter__(self) -> Self:
@@ -74,8 +74,14 @@ class ProgressBar:
             self._bar = None
 
     def show_pass(self, progress: Any, label: str = "reconstructing") -> None:
-        """A callback for `reconstruct`."""
-        self.show(label, progress.record.passes, progress.expected_passes)
+        """A callback for `reconstruct`. Several parts may be under way at once."""
+        if progress.parts == 1:
+            self.show(label, progress.record.passes, progress.expected_passes)
+            return
+        running = 0 if progress.is_finished else min(progress.record.passes / max(progress.expected_passes, 1), 1)
+        self._unit, label = "%", f"{label} {progress.parts} parts"
+        self._share = max(self._share * (label == self._label), (progress.parts_done + running) / progress.parts)
+        self.show(label, min(int(100 * self._share), 100), 100)
 
     def show(self, label: str, done: int, total: int) -> None:
         """The clock starts at a label's first call, so set-up, compiling and resumed work do not skew the rate."""
@@ -95,6 +101,6 @@ class ProgressBar:
             if done == self._first + 1 or now - self._logged >= _SECONDS_BETWEEN_FRAMES:
                 self._logged = now
                 self._bar.refresh()
-        elif done == self._first + 1 or now - self._logged >= _SECONDS_BETWEEN_LOG_LINES:
+        elif (done > self._first and self._logged == self._start) or now - self._logged >= _SECONDS_BETWEEN_LOG_LINES:
             self._logged = now
             say(f"{label}: {text}")

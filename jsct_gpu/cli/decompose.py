@@ -6,14 +6,14 @@ from typing import Any
 
 from ..support.errors import InputError
 from .flags import options
-from .reconstruct import add_options, solve_and_save
+from .reconstruct import FORMATS, add_options, solve_and_save
 
 
 def add_parser(subparsers: Any) -> None:
     parser = options.add_command(subparsers, "decompose", "find what things are made of, from two or more energies")
     parser.epilog = "A flag that takes several values takes one for all scans, or one for each."
     parser.add_argument("scans", nargs="+", type=Path, metavar="SCAN", help="one for each spectrum or energy bin")
-    options.add_output(parser, "FILE", "the maps, as .h5, .tif, .nii, .nii.gz, .dcs, or .png in colour")
+    options.add_outputs(parser, f"the maps, as {FORMATS} in colour")
     add_options(parser, several=True)
     parser.set_defaults(run=run)
 

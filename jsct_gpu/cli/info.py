@@ -1,6 +1,7 @@
 """`jsct info`: what was understood of a scan or a result."""
 
 import argparse
+import sys
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,7 @@ from ..preparation.scan import Scan
 from ..results import Maps, Result
 from ..support.checks import free_host_bytes, size_text
 from ..support.errors import InputError, JsctError
+from ..support.lazy import runs_of
 from .flags import options, scan_options
 
 
@@ -32,9 +34,9 @@ def add_parser(subparsers: Any) -> None:
 
 def run(args: argparse.Namespace) -> None:
     from ..files.atomic import check_output, extension
-    from ..io import load_maps, load_result
     from ..preparation.loading import read_scan
-    from ..readers.result_hdf5 import kind_of
+    from ..preparation.stored import StoredScan
+    from ..readers.result_hdf5 import kind_of, open_maps, open_result
     from ..writers.scan_picture import save_scan_picture
 
     reading = scan_options.scan_options(args)
@@ -43,18 +45,28 @@ def run(args: argparse.Namespace) -> None:
         if extension(args.output) != ".png":
             raise InputError(f"the output is {args.output}; expected the name of a .png file")
     if (kind := kind_of(args.scan)) in ("result", "maps"):
-        result = load_result(args.scan) if kind == "result" else load_maps(args.scan)
+        result = open_result(args.scan) if kind == "result" else open_maps(args.scan)
         _tell_of_result(result)
         if args.output:
             result.save(args.output, overwrite=args.overwrite)
     else:
         scan = read_scan(args.scan, _tell, **reading)
-        _tell_of_geometry(scan.geometry)
-        _tell_of_gaps(scan)
-        _tell_of_rays(scan)
-        _tell_of_job(scan)
+        if isinstance(scan, StoredScan):
+            _tell("read", "only the headers, since it is large" + "; the data will place the axis" * scan.axis_is_open)
+            _tell_of_geometry(scan.sketch.geometry)
+            for gap in coverage.gaps(scan.sketch.geometry):
+                _tell("gap", gap.partition(": ")[2])
+            _tell_of_job(scan, scan.sketch.geometry, "it stays on disk")
+        else:
+            _tell_of_geometry(scan.geometry)
+            _tell_of_gaps(scan)
+            _tell_of_rays(scan)
+            held = sum(array.nbytes for array in (scan.counts, scan.blank, scan.mask) if array is not None)
+            _tell_of_job(scan, scan.geometry, f"{size_text(held)} for the scan")
         if args.output:
-            save_scan_picture(args.output, scan, overwrite=args.overwrite)
+            save_scan_picture(
+                args.output, scan.overview if isinstance(scan, StoredScan) else scan, overwrite=args.overwrite
+            )
     if args.output:
         _tell("picture", str(args.output))
 
@@ -107,32 +119,40 @@ def _tell_of_rays(scan: Scan) -> None:
     _tell("background", "none" if background is None else f"{background.min():.5g} to {background.max():.5g} counts")
 
 
-def _tell_of_job(scan: Scan) -> None:
+def _tell_of_job(scan: Scan, geometry: Geometry, held: str) -> None:
     from ..engine.reconstruction import plan_memory
 
-    held = sum(array.nbytes for array in (scan.counts, scan.blank, scan.mask) if array is not None)
+    def needs(plan: Any) -> str:
+        device = f" and {size_text(plan.device_bytes)} on the GPU" if plan.device_bytes else ""
+        return f"{size_text(plan.host_bytes)} more on the host ({size_text(free_host_bytes())} is free){device}"
+
     try:
-        _tell("default grid", _grid_text(coverage.default_grid(scan.geometry)))
+        _tell("default grid", _grid_text(coverage.default_grid(geometry)))
         plan = plan_memory(scan)
     except JsctError as error:  # the scan itself is sound, and may do with a grid of the user's
-        _tell("memory", f"{size_text(held)} for the scan; no plan, since {error}")
+        _tell("memory", f"{held}; no plan, since {error}")
         return
-    device = f" and {size_text(plan.device_bytes)} on the GPU" if plan.device_bytes else ""
-    _tell(
-        "memory",
-        f"{size_text(held)} for the scan; reconstructing needs {size_text(plan.host_bytes)} more on the host "
-        f"({size_text(free_host_bytes())} is free){device}",
-    )
+    _tell("memory", f"{held}; reconstructing needs {needs(plan)}")
+    if plan.host_bytes > free_host_bytes():
+        try:
+            plan = plan_memory(scan, memory_limit=sys.maxsize, scratch=".")
+            _tell("in parts", f"{plan.parts} of them need {needs(plan)}")
+        except JsctError as error:
+            _tell("in parts", f"no plan, since {error}")
 
 
 def _tell_of_result(result: Result | Maps) -> None:
     _tell("format", f"jsct-gpu {type(result).__name__.lower()}")
     _tell("grid", _grid_text(result.grid))
     if isinstance(result, Result):
-        _tell("values", f"{result.volume.min():.4g} to {result.volume.max():.4g} per mm")
+        ends = np.array([(run.min(), run.max()) for run in runs_of(result.volume)])
+        _tell("values", f"{ends.min():.4g} to {ends.max():.4g} per mm")
     else:
-        _tell("values", f"electron density up to {result.electron_density.max():.4g} times water's")
-        _tell("reliable", f"all but {result.reliable.size - int(result.reliable.sum())} voxels")
+        _tell(
+            "values",
+            f"electron density up to {max(run.max() for run in runs_of(result.electron_density)):.4g} times water's",
+        )
+        _tell("reliable", f"all but {sum(np.count_nonzero(~run) for run in runs_of(result.reliable))} voxels")
     passes, seconds = (result.history[-1].passes, result.history[-1].seconds) if result.history else (0, 0)
     _tell("run", f"{result.status}, {passes} passes in {seconds:.1f} s")
     for fit in filter(None, result.fit.get("scans", [result.fit])):

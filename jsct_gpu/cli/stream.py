@@ -31,7 +31,9 @@ def add_parser(subparsers: Any) -> None:
     parser.add_argument("sources", nargs="+", type=Path, metavar="SOURCE", help=meaning)
     options.add_output(parser, "DIR", "the folder for bag-0001.h5 and so on; a stream that is there goes on")
     group = parser.add_argument_group("belt")
-    group.add_argument("--format", default="h5", metavar="EXTENSION", help="h5 (default), tif, nii, nii.gz, dcs or png")
+    group.add_argument(
+        "--format", default="h5", metavar="EXTENSION", help="h5 (default), tif, nii, nii.gz, zarr, dcs, dcm or png"
+    )
     group.add_argument(
         "--gap", type=float, default=20.0, metavar="MM", help="the air that parts two bags (default: 20)"
     )
@@ -60,7 +62,7 @@ def add_parser(subparsers: Any) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from ..files.locks import alone_in
-    from ..writers.maps import check_maps_output
+    from ..writers.results import check_maps_output
 
     settings = options.run_options(args, "cluster")
     for flag in ("gap", "threshold"):
@@ -78,7 +80,7 @@ def _follow(args: argparse.Namespace, settings: dict[str, Any]) -> int:
     from ..engine.belt.ledger import Ledger
     from ..engine.belt.watching import Job, Watch
     from ..preparation.following import Patience
-    from ..writers.maps import output_check
+    from ..writers.results import for_one_bag, output_check
 
     patience = Patience(
         *(checks.non_negative(f"--{flag}", min(getattr(args, flag), 1e12)) for flag in Patience._fields)
@@ -92,6 +94,7 @@ def _follow(args: argparse.Namespace, settings: dict[str, Any]) -> int:
     )
     others = [{name: value for name, value in own.items() if value is not None} for own in others]
     shaping = {name: value for name, value in vars(args).items() if name not in _FREE_TO_CHANGE and value is not None}
+    shaping |= {"quantity": writing["quantity"]} if "quantity" in writing else {}
     shaping |= {"empty_belt": digests or None}  # files by what they hold, since one may be made anew under its name
     if args.calibrate:
         found = settings["calibrate"]
@@ -107,7 +110,7 @@ def _follow(args: argparse.Namespace, settings: dict[str, Any]) -> int:
         threshold=args.threshold,
         conveyors=conveyors,
         extension=args.format.lstrip("."),
-        save=lambda made, path: made.save(path, overwrite=True, **writing),
+        save=lambda made, path: made.save(path, overwrite=True, **for_one_bag(writing, path)),
         tell=partial(_tell, as_json=args.json),
     )
     (watch := Watch(job, ledger)).run()

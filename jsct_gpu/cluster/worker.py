@@ -13,12 +13,13 @@ import numba
 
 from ..devices.keeping import Keep, keeping
 from ..engine.reconstruction import Prepared
+from ..engine.scratch import scratch_beside
 from ..execution import Later, Work
 from ..io import load_scan
 from ..model.geometry import Geometry
 from ..model.grid import Grid
 from ..support.errors import JsctError, warnings_into
-from ..writers.maps import output_check
+from ..writers.results import for_one_bag, output_check
 from .outcomes import Outcome
 
 
@@ -81,7 +82,7 @@ class Bag(Work):
                 self._limit_threads()
                 if (made := ready.solve()).status == "stopped":
                     raise JsctError("its worker was shut down. Run the batch again")
-                return Later(partial(self._write, made, start, notes))
+                return Later(partial(self._write, made, ready.remove_parts, start, notes))
         finally:
             if following is None:
                 _keep.release()
@@ -93,15 +94,17 @@ class Bag(Work):
         with warnings_into(notes), keeping(_keep):
             scans, shared = [load_scan(path, **reading) for path, reading in self.readings], self.shared
             grid = shared.grid(scans[0].geometry) if callable(shared.grid) else shared.grid
-            return Prepared(scans, grid, shared.options | {"device": device, "callback": lambda _: closing.is_set()})
+            own = {"device": device, "callback": lambda _: closing.is_set()}
+            return Prepared(scans, grid, {"scratch": scratch_beside(self.output)} | shared.options | own)
 
     def _limit_threads(self) -> None:
         if self.shared.threads:
             numba.set_num_threads(self.shared.threads)
 
-    def _write(self, made: Any, start: float, notes: list[str]) -> Outcome:
+    def _write(self, made: Any, remove_parts: Callable[[], None], start: float, notes: list[str]) -> Outcome:
         with self._accounting(start, notes):
-            made.save(self.output, overwrite=self._may_replace, **self.shared.output_options)
+            made.save(self.output, overwrite=self._may_replace, **for_one_bag(self.shared.output_options, self.output))
+            remove_parts()
         return self._timed("done", start, notes, device=made.settings["device"])
 
     @property

@@ -15,6 +15,7 @@ from .field import (
 from .frame import Frame
 from .gaps import gaps
 from .region import default_grid
+from .shadow import window_on
 
 __all__ = [
     "Frame",
@@ -30,4 +31,5 @@ __all__ = [
     "view_heights",
     "views_of_a_voxel",
     "widest_half_width",
+    "window_on",
 ]

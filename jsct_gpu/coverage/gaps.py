@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from ..model.geometry import Geometry
-from .field import elevation, fan_sides, resolution, view_angles, view_heights
+from .field import elevation, fan_sides, resolution, stays_in_place, view_angles, view_heights
 from .frame import Frame
 
 _BIN = math.radians(5)
@@ -20,7 +20,7 @@ def gaps(geometry: Geometry, *, cut_off: bool = True) -> list[str]:
     half_fan = cut_off and longer > 1.5 * shorter
     period = 2 * np.pi if half_fan or elevation(geometry) else np.pi
     angles = view_angles(geometry)
-    found = [_along_the_axis(geometry, angles, period, axis)]
+    found = [_along_the_axis(geometry, angles, period, axis), _off_the_plane(geometry, longer)]
     directions = len(np.unique(np.round(angles % period, 4)))
     if directions > 2 and (gap := widest_gap(angles, period)) > max(math.radians(15), 3.5 * period / directions):
         where = f", and as a half fan it needs them all beyond {shorter:.3g} mm from the axis" * half_fan
@@ -29,6 +29,21 @@ def gaps(geometry: Geometry, *, cut_off: bool = True) -> list[str]:
             "those will blur. Check the angles"
         )
     return [f"the scan has gaps in its coverage: {gap}" for gap in found if gap]
+
+
+def _off_the_plane(geometry: Geometry, radius: float) -> str | None:
+    """Far from the source's plane, the rays through one slice fall on many rows."""
+    if geometry.beam != "cone" or not stays_in_place(geometry) or elevation(geometry):
+        return None
+    (row, _), rows, sources = resolution(geometry), geometry.detector_shape[0], geometry.vectors[:, :3]
+    away = abs(float(np.median(view_heights(geometry) - sources[:, 2])))
+    spread = 2 * away * radius / float(np.median(np.hypot(*sources[:, :2].T))) / row
+    if spread <= rows + 1:
+        return None
+    return (
+        f"its {rows} rows lie {away:.3g} mm from the source's plane, where the rays through one slice fall on "
+        f"{spread:.0f} rows, so the slices will smear. Read all rows, and choose the slices with --slice or the grid"
+    )
 
 
 def widest_gap(angles: np.ndarray, period: float) -> float:

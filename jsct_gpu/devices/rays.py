@@ -19,6 +19,7 @@ class Measurements(NamedTuple):
     masks: tuple[np.ndarray, ...]
     background: np.ndarray | None = None
     corrected: bool = False  # for a spectrum or a background, so that the measured counts are kept apart
+    covered: bool = False  # something outside the grid dims each ray's blank
 
     @classmethod
     def of(cls, scan: ScanData, also_left_out: np.ndarray | None = None) -> "Measurements":
@@ -28,7 +29,7 @@ class Measurements(NamedTuple):
 
     @property
     def blank_varies(self) -> bool:
-        return any(len(array) > 1 for array in (self.blank, *self.masks))
+        return self.covered or any(len(array) > 1 for array in (self.blank, *self.masks))
 
     def held_views(self, with_table: bool) -> dict[str, int]:
         """The arrays of a `RayBlock` that a store needs, and the views in each: all of them, or one for all."""

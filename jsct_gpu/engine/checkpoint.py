@@ -18,7 +18,9 @@ from ..files.hdf5_writing import create, write_array, write_text
 from ..files.text import PathLike, as_path, printable, reading
 from ..files.versions import FORMAT_VERSIONS
 from ..model.options import Kept, Options
+from ..model.scan import ScanData
 from ..projectors.operator import OperatorSystem
+from ..support.arrays import gathered, views_at_once
 from ..support.errors import InputError
 from .memory import Load
 from .migrations import migrated, stored_name
@@ -143,12 +145,8 @@ def _read_arrays(group: h5py.Group, run: Run, version: int) -> None:
 
 def _identity(part: Part, rays: Rays, load: Load, options: Options) -> dict[str, Any]:
     """All that shapes the iterates. The number of passes does not, nor which GPU runs them."""
-    scan, geometry = rays.scan, rays.scan.geometry
-    spectrum = () if scan.spectrum is None else (scan.spectrum.energies_kev, scan.spectrum.weights)
-    arrays = [array for array in (scan.counts, scan.blank, scan.mask, scan.background, *spectrum) if array is not None]
-    form = np.array([geometry.beam == "cone", geometry.detector_radius or 0.0])
     digests = (
-        _digest([form, geometry.vectors, *arrays]),
+        scan_digest(rays.scan),
         _digest([rays.initial[0][rays.initial[1].overlap(part.extent.wanted)[0]]] if rays.initial else []),
         _digest([np.array([len(views) for views in load.subsets]), *load.subsets]),
     )
@@ -157,17 +155,31 @@ def _identity(part: Part, rays: Rays, load: Load, options: Options) -> dict[str,
     return dict([first]) | place_of(part) | settings | dict(others)
 
 
+def scan_digest(scan: ScanData) -> str:
+    geometry, counts = scan.geometry, scan._counts
+    spectrum = () if scan.spectrum is None else (scan.spectrum.energies_kev, scan.spectrum.weights)
+    digest = hashlib.sha256()
+    _add(digest, [np.array([geometry.beam == "cone", geometry.detector_radius or 0.0]), geometry.vectors])
+    digest.update(str(counts.shape).encode())
+    for start in range(0, len(counts), step := views_at_once(counts)):
+        digest.update(np.ascontiguousarray(gathered(counts, slice(start, start + step))).data)
+    return _add(digest, [own for own in (scan.blank, scan.mask, scan.background, *spectrum) if own is not None])
+
+
 def place_of(part: Part) -> dict[str, Any]:
     grid = part.extent.wanted
     return {"grid": [list(grid.shape), list(grid.voxel_size), list(grid.center)]} | part.extent.settings()
 
 
 def _digest(arrays: Iterable[np.ndarray]) -> str:
-    digest = hashlib.sha256()
+    return _add(hashlib.sha256(), arrays)
+
+
+def _add(digest: Any, arrays: Iterable[np.ndarray]) -> str:
     for array in arrays:
         digest.update(str(array.shape).encode())
         digest.update(np.ascontiguousarray(array).data)
-    return digest.hexdigest()
+    return str(digest.hexdigest())
 
 
 def _response(run: Run) -> float:

@@ -66,7 +66,7 @@ def _middle(plan: Plan, whole: Part) -> Part:
     cut = cutter.cut(cutter.solved[max(len(cutter.solved) - _SLICES, 0) // 2 :][:_SLICES])
     if len(cutter.solved) <= _SLICES or len(cut.chosen) < len(whole.rays):
         return whole
-    return replace(part := cutter.part(cut), rays=tuple(replace(rays, owned=None) for rays in part.rays))
+    return replace(part := cutter.part(cut).read(), rays=tuple(replace(rays, owned=None) for rays in part.rays))
 
 
 def _for_a_trial(arguments: Sequence[Mapping[str, Any]], open_: list[bool], factor: float) -> list[dict[str, Any]]:
@@ -81,7 +81,8 @@ def _best_factor(planned: Callable[[float], Plan], part: Part) -> float:
 
     @cache
     def loss(doublings: int) -> float:
-        with Driver(planned(2.0**doublings), fitted, plan.options.device).solved() as driver:
+        (driver := Driver(planned(2.0**doublings), fitted, plan.options.device)).require_room()
+        with driver.solved():
             volumes = list(map(driver.backend.read_volume, driver.xs))
         del driver  # with its device's memory
         with at_rest(plan, judging, volumes) as driver:

@@ -24,7 +24,7 @@ from . import stopping
 from .checkpoint import Checkpoint
 from .composition import compose
 from .interrupts import deferred_signals
-from .memory import Load, plan_loads, require_room
+from .memory import Load, MemoryPlan, Share, plan_loads, require_room
 from .parts import Part, Rays
 from .plan import Plan
 from .run import Run
@@ -37,6 +37,8 @@ class Progress:
 
     def __init__(self, record: PassRecord, most_passes: int, expected_passes: int, read: Callable[[], Any]) -> None:
         self.record, self.most_passes, self.expected_passes = record, most_passes, expected_passes
+        self.parts, self.parts_done = 1, 0  # of the whole job. The passes are those of one part
+        self.is_finished = False  # and is among those that are done
         self._read: Callable[[], Any] | None = read
 
     @property
@@ -86,13 +88,19 @@ class Driver:
             volumes += ExpectedCounts.VOLUMES * data.corrected
             volumes += (1 + channel.leads) * bool(options.edge_above)  # the relief's gradient and certainty
             spare_blocks = 1 + data.corrected + (rays.owned is not None and options.track_objective)
-            self.loads.append(Load(system, data, subsets, volumes, options.recipe.memory != "none", spare_blocks))
+            load = Load(system, data, subsets, volumes, options.recipe.memory != "none", spare_blocks)
+            if rays.outside:
+                load = load._replace(spare_blocks=spare_blocks + 3, outside=system.on_grid(rays.outside.grid))
+            self.loads.append(load)
             self.options.append(options)
             announce = False
-        self.memory = plan_loads(backend, self.loads)
+        self.memory = plan_loads(backend, self.loads, plan.options.memory_limit)
 
-    def require_room(self) -> None:
-        require_room(self.memory, self.backend, sum(load.volumes for load in self.loads), self.part.extent.is_padded)
+    def require_room(self, share: Share | None = None) -> MemoryPlan:
+        """For the whole, or with a `share` for one of several parts. Returns what the host and the device then take."""
+        memory = replace(self.memory, host_bytes=self.memory.host_bytes + self.part.unread_bytes)
+        volumes, padded = sum(load.volumes for load in self.loads), self.part.extent.is_padded and share is None
+        return require_room(memory, self.backend, volumes, padded, self.plan.options.memory_limit, share)
 
     def start(self) -> list[Run]:
         """Within `backend.active()`: allocates, and does the paper's precomputation."""
@@ -109,7 +117,7 @@ class Driver:
         return [run.optimizer.x for run in self.runs]
 
     def solve(self, saved: Checkpoint | None = None, callback: Callable[[Progress], object] | None = None) -> Solution:
-        self.require_room()
+        """Whoever calls this has seen to the room."""
         if saved:
             saved.claim(self.plan.most_passes, self.part, self.loads, self.options)
         with self.backend.active():
@@ -117,18 +125,16 @@ class Driver:
                 self.start()
                 if saved:
                     saved.restore(self.runs)
-                return self._solution(self._iterate(saved, callback))
+                return self.solution(self._iterate(saved, callback))
             finally:
                 self.runs.clear()  # an exception's traceback must not keep the device's memory
 
     @contextmanager
-    def solved(self) -> Iterator["Driver"]:
+    def solved(self) -> Iterator[str]:
         """Solves, but judges nothing. Meanwhile the runs hold their volumes, on the grid that it works on."""
-        self.require_room()
         with self.backend.active():
             self.start()
-            self._iterate(None, None)
-            yield self
+            yield self._iterate(None, None)
 
     def _iterate(self, saved: Checkpoint | None, callback: Callable[[Progress], object] | None) -> str:
         plan, runs = self.plan, self.runs
@@ -163,19 +169,25 @@ class Driver:
     def _volume(self, x: Array) -> np.ndarray:
         return self.part.extent.on_wanted_grid(self.backend.read_volume(x))
 
-    def _solution(self, ending: str) -> Solution:
+    def solution(self, ending: str) -> Solution:
         plan, extent, accounts = self.plan, self.part.extent, []
         status, complaint = worst([judge(plan, run, self.xs, ending) for run in self.runs])
         for channel, run in zip(plan.channels, self.runs, strict=True):
             settings = run.options.settings(Kept.IN_CHECKPOINT, Kept.IN_RESULT) | extent.settings()
             settings |= run.optimizer.chosen | {"passes": len(run.history), "slabs": 1}
+            settings |= {"kvp": channel.kvp} if channel.kvp else {}
             if isinstance(subsets := channel.options.subsets, list):
                 settings |= {"subsets": len(subsets), "subset_views": [views.tolist() for views in subsets]}
             else:
                 settings["subsets"] = subsets
-            fit = judge_fit(run, self.xs, status, extent.wanted) if run.history and status != "diverged" else {}
+            judged = run.history and status != "diverged" and not run.rays.narrowed
+            fit = judge_fit(run, self.xs, status, extent.wanted) if judged else {}
             accounts.append(Account(run.history, settings, fit))
-        unmatched = find_unmatched(self.runs, self._volume, extent.wanted) if plan.energies else ()
+        unmatched = (
+            find_unmatched(self.runs, self._volume, extent.wanted)
+            if plan.energies and not self.part.rays[0].outside
+            else ()
+        )
         reliable = None
         if plan.energies and self.runs[0].history and status != "diverged":
             reliable, warnings = compose(self.runs, plan.energies, extent)

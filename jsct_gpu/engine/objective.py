@@ -5,6 +5,7 @@ from typing import Any
 from ..model.grid import Grid
 from ..model.options import takes_options
 from ..model.scan import ScanData
+from ..preparation.stored import StoredScan
 from ..support import checks
 from ..support.errors import InputError
 from .calibration import with_calibration
@@ -38,6 +39,7 @@ def objective(scan: ScanData, grid: Grid, volume: Any, **options: Any) -> float:
     values = checks.finite_array("volume", volume)
     if values.shape != checks.instance("grid", grid, Grid).shape:
         raise InputError(f"volume has shape {values.shape}; expected the grid's, {grid.shape}")
+    scan = scan.whole() if isinstance(scan, StoredScan) else scan
     each = for_each_scan(options | {"initial": 0}, 1)
     scans, _ = with_calibration([checks.instance("scan", scan, ScanData)], grid, each)
     plan = make_plan(scans, grid, with_smoothing(scans, grid, each))

@@ -11,13 +11,15 @@ from ..algorithms.subsets import checked_subsets
 from ..coverage import default_grid
 from ..devices.likelihood import Beam
 from ..devices.rays import Measurements
+from ..model.beam.spectrum import voltage_of
 from ..model.grid import Grid
 from ..model.options import Options
 from ..model.penalty import Penalty
 from ..model.scan import ScanData
-from ..physics.gains import Gains, find_gains, with_gains
+from ..physics.gains import Gains, find_gains, joined_gains, with_gains
 from ..physics.hardening import Basis, Ramp, beam_of
 from ..physics.model_error import RayModel, choose_ray_model
+from ..preparation.stored import StoredScan, sample_of
 from ..support import checks
 from ..support.errors import InputError
 from . import defaults
@@ -38,6 +40,7 @@ class Channel:
     beam: Beam | None  # with a spectrum or a background
     ramps: tuple[Ramp, ...]  # that give the volume's heavy part
     start_scale: float  # of an initial volume that all scans share
+    kvp: float | None  # the highest energy of the scan's spectrum
     leads: bool = True  # of several, the hardest beam alone tells how far edges are to be trusted
 
 
@@ -123,13 +126,14 @@ def _in_proportion(
 def _channel(
     scan: ScanData, grid: Grid, given: Mapping[str, Any], recorded: Mapping[str, Any], *, grid_given: bool
 ) -> Channel:
-    asked, geometry, data = Options(**given), scan.geometry, Measurements.of(scan)
+    asked, geometry, data = Options(**given), scan.geometry, Measurements.of(sample_of(scan))
     options = defaults.with_start_and_end(defaults.with_model_error(Options(**resumed(given, recorded))))
     if asked.model_error is None and asked.states_strength and not options.model_error:
         _log.info("the penalty's strength is given, so the model error is 0, as in the paper. Give one to keep it")
-    gains = find_gains(data) if options.rings else None  # first, or they would pass for noise
+    gains = _gains(scan) if options.rings else None  # first, or they would pass for noise
+    data = with_gains(data, gains and gains.of_rows(scan.sampled_rows) if isinstance(scan, StoredScan) else gains)
     ours = isinstance(options.projector, str)
-    model = choose_ray_model(with_gains(data, gains), geometry, grid, options.model_error, interpolates=ours)
+    model = choose_ray_model(data, geometry, grid, options.model_error, interpolates=ours)
     options = defaults.with_penalty(asked, options, model, geometry, grid)
     penalty = options.penalty or Penalty()
     if options.solver == "closed-form" and penalty.strength:
@@ -147,7 +151,22 @@ def _channel(
     basis = Basis(options.materials, options.energy_kev) if options.materials and options.energy_kev else None
     beam = beam_of(scan.spectrum, basis, geometry.shape[2], model.photon) if data.corrected else None
     ramps = tuple(basis.ramps(scan.spectrum)) if basis and scan.spectrum else ()
-    return Channel(options, model, EdgePreserving(**vars(penalty)), gains, beam, ramps, 1.0)
+    return Channel(
+        options,
+        model,
+        EdgePreserving(**vars(penalty)),
+        gains,
+        beam,
+        ramps,
+        1.0,
+        voltage_of(scan.spectrum) if scan.spectrum else None,
+    )
+
+
+def _gains(scan: ScanData) -> Gains | None:
+    if not isinstance(scan, StoredScan):
+        return find_gains(Measurements.of(scan))
+    return joined_gains([(find_gains(Measurements.of(band)), band.geometry.detector_shape) for band in scan.bands()])
 
 
 def _named_start(initial: Any) -> float | str:

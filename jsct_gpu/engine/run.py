@@ -16,6 +16,7 @@ from ..algorithms.corrections.rings import Rings
 from ..algorithms.coverage import add_coverage
 from ..algorithms.expected_counts import ExpectedCounts
 from ..algorithms.optimizer import Optimizer
+from ..algorithms.outside import Outside
 from ..algorithms.priors.relief import Relief
 from ..algorithms.problem import Block, Problem
 from ..devices.backend import Array, Pairwise
@@ -33,7 +34,7 @@ _SAVED = ("changes", "sizes", "relative_changes", "masses", "updates", "waiting"
 def _corrections(channel: Channel, rays: Rays) -> Iterator[Correction]:
     if channel.options.metal_above:
         yield MetalWeights(channel.options.metal_above)
-    if rays.gains:
+    if rays.gains and not rays.narrowed:
         yield Rings(rays.gains, channel.ray_model.error)
     if not channel.beam:
         return
@@ -69,6 +70,8 @@ class Run:
         self._previous, self._prepared = self.backend.new_volume(), False
         self._has_coverage = False  # in the relief, which needs it too
         self._write_start(self.optimizer.x)
+        if rays.outside:
+            self.model.cover(Outside(problem, rays.outside, part.rays.index(rays)), self.optimizer.fresh)
 
     @property
     def spares(self) -> tuple[Array, Array]:
@@ -102,7 +105,8 @@ class Run:
                 self._linearize(self.problem.relief, runs)
         stepped = not starting and optimizer.run_pass(done - self.options.analytic_start)
         change, size = (math.sqrt(sum_ / self._part.extent.wanted.size) for sum_ in self._squares())  # waits
-        distance = last.distance
+        distance, least = last.distance, self.model.outside.size if self.model.outside else 0.0
+        size = max(size, least)  # or a part that is mostly air would be judged by its noise
         if stepped:
             self.changes.append(change)
             self.sizes.append(size)
@@ -110,7 +114,9 @@ class Run:
             distance = distance and distance / max(size, change)
             if self.options.model_error:
                 moved, length = self._squares(self._ceiling)
-                self.relative_changes.append(math.sqrt(moved / max(length, moved)) if moved else 0.0)
+                self.relative_changes.append(
+                    math.sqrt(moved / max(length, moved, least**2 * self._part.extent.wanted.size)) if moved else 0.0
+                )
         if self.options.model_error and len(runs) > 1:
             self.masses.append(self._mass())
         needed = max((len(each.passes) for each in self.corrections if each.awaited), default=0)
@@ -127,7 +133,7 @@ class Run:
         elif optimizer.needs_image or any(each.needs_image for each in self.corrections):
             self._backproject(image)
         if self.options.model_error:
-            self.problem.prefilter()
+            self.problem.prefilter(self.model.uncovered)
         for correction in self.corrections:
             correction.prepare(self.model, image, optimizer.fresh)
         if self.options.model_error:
@@ -144,7 +150,20 @@ class Run:
         add_coverage(self.problem, coverage := self.optimizer.fresh, self._part.extent.untrimmed)
         if self.problem.relief and self._leads:
             self.problem.relief.gradient[...], self._has_coverage = coverage, True
-        filtered_backprojection(self.problem, image, coverage)
+        blocks, outside = map(self.model.uncovered, self.problem.blocks()), self.model.outside
+        if outside is None or not self.rays.narrowed:
+            filtered_backprojection(self.problem, blocks, image, coverage)
+        else:  # the filter needs whole rows, but hardly so for what the estimate leaves of them
+            filtered_backprojection(
+                self.problem, map(self._left_over, outside.through_all(outside.volume, blocks)), image, coverage
+            )
+            outside.write_inside(outside.volume, coverage)
+            image += coverage
+            coverage.fill(0)
+        self.backend.xp.maximum(image, 0, out=image)
+
+    def _left_over(self, block: Block) -> Block:
+        return block._replace(data=block.data._replace(blank=block.data.blank * self.backend.xp.exp(-block.rays)))
 
     def _linearize(self, relief: Relief, runs: Sequence["Run"]) -> None:
         for run in runs:

@@ -1,36 +1,51 @@
-"""The checkpoints under one path: PATH itself for a run in one piece, and PATH.slices-A-B for each slab."""
+"""The checkpoints under one path: PATH for a run in one piece, and PATH.slices-A-B or PATH.box-... for a part."""
 
 import os
 import re
 from collections.abc import Collection
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from ..files.atomic import check_output
 from ..files.text import as_path, printable
 from .checkpoint import Checkpoint
 
 
+class BoxKey(NamedTuple):
+    """The division, and the box's number in it."""
+
+    z: int
+    y: int
+    x: int
+    coarse: int
+    number: int
+
+
+Key = range | BoxKey | None  # a slab's slices, a box, or the whole
+
+
 class SavedRuns:
-    """`found` has the slices of each file, or None for the whole; the latest comes first."""
+    """`found` has the key of each file; the latest comes first."""
 
     def __init__(self, path: Any) -> None:
-        self.found: list[range | None] = []
+        self.found: list[Key] = []
         self._path = None if path is None else as_path("checkpoint", path)
         if self._path is None:
             return
         check_output(self._path, overwrite=True)
-        pattern = re.compile(re.escape(self._path.name) + r"(?:\.slices-(\d{1,9})-(\d{1,9}))?")
+        pattern = re.compile(re.escape(self._path.name) + r"(?:\.slices-(\d{1,9})-(\d{1,9})|\.box((?:-\d{1,9}){5}))?")
         matches = [match for name in os.listdir(self._path.parent) if (match := pattern.fullmatch(name))]
         facts = {match: os.stat(self._path.with_name(match[0])) for match in matches}
         for match in sorted(matches, key=lambda match: -facts[match].st_mtime_ns):
             if facts[match].st_size:  # mktemp makes an empty one
-                self.found.append(range(int(match[1]), int(match[2])) if match[1] else None)
+                box = BoxKey(*map(int, match[3][1:].split("-"))) if match[3] else None
+                self.found.append(range(int(match[1]), int(match[2])) if match[1] else box)
 
-    def path_of(self, slices: range | None) -> Path | None:
-        if self._path is None:
-            return None
-        return self._path if slices is None else Path(f"{self._path.absolute()}.slices-{slices.start}-{slices.stop}")
+    def path_of(self, key: Key) -> Path | None:
+        if self._path is None or key is None:
+            return self._path
+        words = ("slices", key.start, key.stop) if isinstance(key, range) else ("box", *key)
+        return Path(f"{self._path.absolute()}.{'-'.join(map(str, words))}")
 
     def recorded(self, scans: int) -> list[dict[str, Any]]:
         """Each scan's settings in the latest file, with the place of the whole."""
@@ -42,9 +57,9 @@ class SavedRuns:
         place = ("grid", "padding", "trim")
         return [{name: own[name] for name in own if name not in place} | (own.get("whole") or {}) for own in each]
 
-    def unused(self, used: Collection[range | None]) -> str:
+    def unused(self, used: Collection[Key]) -> str:
         """A warning, or nothing."""
-        if not (paths := [self.path_of(slices) for slices in self.found if slices not in used]):
+        if not (paths := [self.path_of(key) for key in self.found if key not in used]):
             return ""
         way = "in one piece" if None in used else f"in {len(used)} slabs"
         return (

@@ -23,8 +23,9 @@ class Watcher:
         self._callback, self.cuda_index, self._telling = callback, cuda_index, Lock()
         self.stopped = False
         self.error: BaseException | None = None
+        self.parts, self.parts_done = 1, 0
 
-    def tell(self, progress: Progress, show: Callable[[np.ndarray], np.ndarray]) -> bool:
+    def tell(self, progress: Progress, show: Callable[[np.ndarray], Any]) -> bool:
         """`show` turns the part's volume into the one that the caller is to see."""
 
         def read() -> Any:
@@ -33,6 +34,7 @@ class Watcher:
         with self._telling:
             if self._callback is not None and not self.stopped:
                 told = Progress(progress.record, progress.most_passes, progress.expected_passes, read)
+                told.parts, told.parts_done, told.is_finished = self.parts, self.parts_done, progress.is_finished
                 try:
                     self.stopped = told.tell(self._callback)
                 except BaseException as error:
@@ -49,7 +51,10 @@ class Watcher:
 
 
 class Slab(Work):
-    """With a `checkpoint`, `whole` is the place of what it was cut from."""
+    """With a `checkpoint`, `whole` is the place of what it was cut from. `keep` takes its solution where it is made.
+
+    Unless its room is `planned`, it asks for that.
+    """
 
     def __init__(
         self,
@@ -57,16 +62,19 @@ class Slab(Work):
         part: Part,
         watcher: Watcher,
         *,
-        show: Callable[[np.ndarray], np.ndarray] = np.asarray,
+        show: Callable[[np.ndarray], Any] = np.asarray,
         announce: bool = False,
         checkpoint: Path | None = None,
         whole: dict[str, Any] | None = None,
+        keep: Callable[[Solution], Solution] | None = None,
+        planned: bool = False,
     ) -> None:
         low, high = stretch_of(part.extent.wanted)
         super().__init__(f"the slab from z = {low:.5g} to {high:.5g} mm")
         self._plan, self._part, self._announce = plan, part, announce
         self._watcher: Watcher | None = watcher
         self._show, self._checkpoint, self._whole = show, checkpoint, whole
+        self._keep, self._planned = keep, planned
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_watcher": None, "_show": None}  # another process cannot call back
@@ -76,7 +84,11 @@ class Slab(Work):
         saved = Checkpoint(self._checkpoint, len(plan.channels), self._whole) if self._checkpoint else None
         if saved and saved.version < 3 and self._whole:  # each slab then chose its own
             plan = plan.with_options(subsets=saved.recorded[0]["subsets"])
-        if watcher is None:
-            return Driver(plan, self._part, device).solve(saved)
-        driver = Driver(plan, self._part, device, cuda_index=watcher.cuda_index, announce=self._announce)
-        return driver.solve(saved, lambda progress: watcher.tell(progress, self._show) or self.abandoned)
+        index, announce = (watcher.cuda_index, self._announce) if watcher else (None, False)
+        if not self._planned:
+            Driver(plan, self._part, device, cuda_index=index).require_room()
+        driver = Driver(plan, self._part.read(), device, cuda_index=index, announce=announce)
+        solution = driver.solve(
+            saved, (lambda now: watcher.tell(now, self._show) or self.abandoned) if watcher else None
+        )
+        return self._keep(solution) if self._keep else solution

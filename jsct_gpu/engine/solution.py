@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from ..model.result import PassRecord
 from ..results import Maps, Result
 from ..support import checks
 from ..support.errors import DivergenceError, warn
+from ..support.lazy import LazyVolume, lazily
 from .diagnosis.wording import CALIBRATE, CALIBRATED
 from .energies import Energies
 from .settings import joined_settings
@@ -30,21 +32,27 @@ class Account(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """For each scan, a host volume on `grid` and its account."""
+    """For each scan, a volume on `grid` and its account. Volumes are on the host, or on disk."""
 
     grid: Grid
-    volumes: tuple[np.ndarray, ...]
+    volumes: tuple[Any, ...]
     accounts: tuple[Account, ...]
     energies: Energies | None
     status: str = "converged"
     complaint: str = ""
     lost: list[list[float]] | None = None  # on a belt: the stretches of z whose views are missing
     unmatched: tuple[Stretch, ...] = ()  # where something is, and only some of the scans see it
-    reliable: np.ndarray | None = None  # with several energies, where the rays tell the composition; None for all
+    reliable: Any = None  # with several energies, where the rays tell the composition; None for all
+    squares: list[float] | None = None  # of volumes on disk: the sum of each one's
 
     @property
     def passes(self) -> int:
         return len(self.accounts[0].history)
+
+    def sums(self) -> list[float]:
+        """Of each volume's squares."""
+        each = ((float(np.square(plane, dtype=np.float64).sum()) for plane in volume) for volume in self.volumes)
+        return self.squares or list(map(sum, each))
 
     def with_calibrations(self, applied: Sequence[CalibrationData | None]) -> "Solution":
         """Each scan's goes into its settings."""
@@ -67,7 +75,7 @@ class Solution:
         else:
             histories, settings, fits = map(list, zip(*accounts, strict=True))
             light, heavy = (
-                in_kind(sum(weight * volume for weight, volume in zip(row, self.volumes, strict=True)), cuda_index)
+                in_kind(lazily(partial(_weighted, row), *self.volumes), cuda_index)
                 for row in mixtures(energies.materials, energies.of_scans).tolist()
             )
             passes = zip(*histories, strict=False)  # a run that diverges leaves the others a pass short
@@ -91,14 +99,18 @@ class Solution:
             warn(complaint)
         return made
 
-    def _reliable(self) -> np.ndarray:
-        reliable, z = (
-            np.ones(self.grid.shape, bool) if self.reliable is None else self.reliable,
-            self.grid.coordinates()[0],
-        )
+    def _reliable(self) -> Any:
+        z, known = self.grid.coordinates()[0], np.ones((self.grid.shape[0], 1, 1), bool)
         for low, high in (*self.unmatched, *(self.lost or ())):
-            reliable[np.abs(z - np.clip(z, low, high)) < self.grid.voxel_size[0] / 2] = False
-        return reliable
+            known[np.abs(z - np.clip(z, low, high)) < self.grid.voxel_size[0] / 2] = False
+        everywhere = np.broadcast_to(known, self.grid.shape)
+        if self.reliable is None:
+            return everywhere.copy()
+        return lazily(np.logical_and, self.reliable, everywhere, dtype=bool)
+
+
+def _weighted(weights: list[float], *volumes: np.ndarray) -> Any:
+    return sum(weight * volume for weight, volume in zip(weights, volumes, strict=True))
 
 
 def stretch_of(grid: Grid) -> Stretch:
@@ -107,4 +119,4 @@ def stretch_of(grid: Grid) -> Stretch:
 
 
 def in_kind(volume: Any, cuda_index: int | None) -> Any:
-    return volume if cuda_index is None else checks.on_cuda(volume, cuda_index)
+    return volume if cuda_index is None or isinstance(volume, LazyVolume) else checks.on_cuda(volume, cuda_index)

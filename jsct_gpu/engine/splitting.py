@@ -1,146 +1,202 @@
-"""Solving the whole: in one piece, or in as many slabs as the workers, the memory or a checkpoint call for."""
+"""Solving the whole: in one piece, or in as many parts as the workers, the memory or a checkpoint call for."""
 
 import logging
 import math
-from collections.abc import Iterator, Sequence
-from contextlib import closing
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import closing, nullcontext
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
+from typing import Any
 
 import numpy as np
 
-from ..algorithms.steps import NO_RAYS
+from ..algorithms.outside import Estimate
 from ..execution import Executor
 from ..model.grid import Grid
-from ..support.errors import InputError, MemoryLimitError, warn
+from ..support.errors import DivergenceError, MemoryLimitError, warn
+from ..support.lazy import lazily
 from .checkpoint import place_of
-from .driver import Driver
+from .driver import Progress
 from .parts import Part
-from .parts.cutting import Cut, Cutter
+from .parts.cutting import Cut
+from .parts.dividing import Divider, Division
+from .parts.estimating import Coarse
 from .parts.merging import Merger
 from .plan import Plan
-from .saved_runs import SavedRuns
+from .saved_runs import BoxKey, Key, SavedRuns
+from .scratch import Scratch, mosaic
 from .slabs import Slab, Watcher
-from .solution import Solution, stretch_of
+from .solution import Account, Solution, stretch_of
 from .still import objectives
 
 _log = logging.getLogger("jsct_gpu")
 
 
-class _Obstacle(Exception):
-    """Why slabs cannot work."""
-
-
 @dataclass
 class Split:
-    """`slab_passes` are those that an earlier run made in each slab, if it is to be repeated."""
+    """`earlier` are the settings of a run that is to be repeated, if there is one."""
 
     plan: Plan
     whole: Part
     executor: Executor
     saved: SavedRuns
     watcher: Watcher
-    slab_passes: Sequence[int] = ()
+    earlier: dict[str, Any]
+    scratch: Scratch | None = None
 
     def solve(self) -> Solution:
-        shortage = ""
-        try:
-            for count in self._counts():
-                try:
-                    return self._in_one_piece() if count == 1 else self._in_slabs(count)
-                except MemoryLimitError as error:
-                    if self.watcher.error:
-                        raise
-                    shortage = shortage or str(error)
-        except _Obstacle as obstacle:
-            if shortage:
-                raise MemoryLimitError(f"{shortage}. Besides, {obstacle}") from None
-            raise InputError(f"{obstacle}. Use one device, and leave out slabs and the scheduler") from None
-        raise MemoryLimitError(f"{shortage}. Besides, slabs do not fit either")
+        self._divider = Divider(self.plan, self.whole, self.executor, self.scratch is not None, self.watcher.cuda_index)
+        for division, _ in self._divider.fitting(self._earlier_divisions()):
+            try:
+                if division == Division():
+                    return self._in_one_piece()
+                notes = {"division": list(division), **self.whole.extent.settings()}
+                with self.scratch.claimed(notes) if self.scratch else nullcontext():
+                    return self._in_boxes(division) if division.coarse else self._in_slabs(division.z)
+            except MemoryError as error:
+                if self.watcher.error:
+                    raise
+                cause = str(error) if isinstance(error, MemoryLimitError) else "the memory ran out"
+                self._divider.shortage = self._divider.shortage or cause
+                _log.info("that did not fit after all, so it is divided further")
+        raise AssertionError  # the divider raises once it has no other
 
-    def _counts(self) -> Iterator[int]:
-        """To be tried in turn: those that checkpoints were saved with, and then ever more slabs."""
-        least, workers = self.plan.options.slabs, self.executor.count()
-        for whole in dict.fromkeys(slices is None for slices in self.saved.found) if least is None else ():
-            yield from [1] if whole else self._saved_counts()
-        yield (count := least or workers)
-        while count < len(self._cutter.solved):
-            yield (count := workers * math.ceil(1.3 * count / workers))
+    def _earlier_divisions(self) -> list[Division]:
+        """Those that the settings, the scratch folder and the checkpoints were made with."""
+        notes = (self.earlier, self.scratch.notes() if self.scratch else {})
+        found = [Division.of(own["division"]) for own in notes if own.get("division")]
+        for key in self.saved.found if self.plan.options.slabs is None else ():
+            if isinstance(key, BoxKey):
+                found.append(Division(*key[:4]))
+            elif key is None:
+                found.append(Division())
+            elif self._divider.can_cut and not any(own.z > 1 and not own.coarse for own in found):
+                found += map(Division, self._saved_counts())
+        return list(dict.fromkeys(found))
 
     def _saved_counts(self) -> list[int]:
         """Those whose slabs have the most checkpoints, the latest among them."""
-        saved, total = [slices for slices in self.saved.found if slices], len(self._cutter.solved)
-        fits = {}
+        cutter, fits = self._divider.cutter, {}
+        saved, total = [key for key in self.saved.found if isinstance(key, range)], len(cutter.solved)
         for count in range(max(total // (2 * len(saved[0])), 2), 2 * total // len(saved[0]) + 2):
-            if saved[0] in (slices := set(map(self._slices, self._cutter.cuts(count)))):
+            if saved[0] in (slices := set(map(self._slices, cutter.cuts(count)))):
                 fits[count] = len(slices.intersection(saved))
         return [count for count, found in fits.items() if found == max(fits.values())]
 
-    @cached_property
-    def _cutter(self) -> Cutter:
-        if not all(isinstance(channel.options.projector, str) for channel in self.plan.channels):
-            raise _Obstacle("slabs cannot be cut for a projector of your own, since its rays are not known")
-        if reason := (cutter := Cutter(self.whole)).obstacle():
-            raise _Obstacle(reason)
-        return cutter
-
     def _slices(self, cut: Cut) -> range:
-        return range(cut.kept.start + self._cutter.shift, cut.kept.stop + self._cutter.shift)
+        shift = self._divider.cutter.shift
+        return range(cut.kept.start + shift, cut.kept.stop + shift)
 
     def _in_one_piece(self) -> Solution:
         if unused := self.saved.unused([None]):
-            self._require_room(self.whole)
             warn(unused)
-        slab = Slab(self.plan, self.whole, self.watcher, announce=True, checkpoint=self.saved.path_of(None))
+        self.watcher.parts, self.watcher.parts_done, path = 1, 0, self.saved.path_of(None)
+        planned = not self.executor.is_remote
+        slab = Slab(self.plan, self.whole.deferred(), self.watcher, announce=True, checkpoint=path, planned=planned)
         (solution,) = self.watcher.solutions(self.executor, [slab])
         return solution
 
     def _in_slabs(self, count: int) -> Solution:
-        plan, cutter, merger = self.plan, self._cutter, Merger(self.plan.grid, len(self.plan.channels))
-        seen = cutter.cuts(count)
-        if not (cuts := [cut for cut in seen if len(cut.chosen) == len(plan.channels)]):
-            raise InputError(NO_RAYS)
-        thickest = max(cuts, key=lambda cut: len(cut.crossed))
-        longest = max(cuts, key=lambda cut: sum(len(views) for views, _ in cut.chosen))
-        for cut in [thickest] if thickest is longest else [thickest, longest]:
-            self._require_room(cutter.part(cut, with_counts=False))
-        if unused := self.saved.unused(set(map(self._slices, cuts))):
-            warn(unused)
-        _log.info("solving in %d slabs", len(cuts))
-        repeated = len(self.slab_passes) == len(cuts) and max(self.slab_passes) == plan.most_passes
-
-        def show(grid: Grid, volume: np.ndarray) -> np.ndarray:
-            shown = merger.volumes[0].copy()
-            shown[plan.grid.overlap(grid)[0]] = volume
-            return shown
-
-        slabs = (
-            Slab(
-                plan.with_options(passes=self.slab_passes[index]) if repeated else plan,
-                cutter.part(cut),
-                self.watcher,
-                show=partial(show, cutter.wanted(cut)),
-                announce=not index and len(self.executor.devices) > 1,
-                checkpoint=self.saved.path_of(self._slices(cut)),
-                whole=place_of(self.whole),
-            )
-            for index, cut in enumerate(cuts)
-            if not self.watcher.stopped
-        )
-        passes = []
-        with closing(self.watcher.solutions(self.executor, slabs)) as solutions:
-            for solution in solutions:
-                merger.add(solution)
-                passes.append(solution.passes)
+        plan, cutter = self.plan, self._divider.cutter
+        cuts = self._divider.seen_by_all(seen := cutter.cuts(count))
         air: Sequence[float] = ()
         if plan.options.track_objective and (rest := cutter.rest(cuts)):
             zeros = [np.zeros(rest.extent.grid.shape)] * len(plan.channels)
-            air = objectives(plan.with_options(device="cpu", projector="native"), rest, zeros)
-        merged = merger.solution(air).with_settings(slabs=len(cuts), slab_passes=passes, **self.whole.extent.settings())
+            air = objectives(plan.with_options(device="cpu", projector="native"), rest.read(), zeros)
+        _log.info("solving in %d slabs", len(cuts))
+        merged = self._merged(plan, {self._slices(cut): partial(cutter.part, cut) for cut in cuts}, air)
         empty = (stretch_of(cutter.wanted(cut)) for cut in seen if len(cut.chosen) < len(plan.channels))
-        merged = replace(merged, unmatched=tuple(sorted((*merged.unmatched, *empty))))
-        return replace(merged, status="stopped") if len(passes) < len(cuts) and merged.status != "diverged" else merged
+        return replace(merged, unmatched=tuple(sorted((*merged.unmatched, *empty))))
 
-    def _require_room(self, part: Part) -> None:
-        for device in self.executor.devices:
-            Driver(self.plan, part, device, cuda_index=self.watcher.cuda_index).require_room()
+    def _in_boxes(self, division: Division) -> Solution:
+        plan, boxes = self.plan, self._divider.boxes(division.coarse)
+        if plan.options.track_objective:
+            warn("the objective is not tracked, since these parts share their rays and none has all of any")
+        cuts = [box for box in boxes.cuts(division[:3]) if len(boxes.windows(box)) == len(plan.channels)]
+        what = f"in {len(cuts)} parts" if cuts[1:] else "the region"
+        _log.info("solving %s, after an estimate of the whole on voxels %d times as large", what, division.coarse)
+        whole = (self.scratch and self.scratch.kept("estimate", plan.energies)) or self.executor.call(
+            "the estimate", partial(_estimated, self._divider.coarse(division.coarse), self.scratch)
+        )
+        if whole.status == "diverged":
+            raise DivergenceError(f"on the coarse estimate, {whole.complaint}")
+        estimate = Estimate(whole.grid, whole.volumes, tuple(math.sqrt(own / whole.grid.size) for own in whole.sums()))
+        parts = {BoxKey(*division, index): partial(boxes.part, box, estimate) for index, box in enumerate(cuts)}
+        merged = self._merged(plan.with_options(track_objective=False), parts)
+        accounts = tuple(map(_with_the_fit, merged.accounts, whole.accounts))
+        low, high = stretch_of(plan.grid)
+        unmatched = tuple(ends for ends in whole.unmatched if ends[0] <= high and ends[1] >= low)
+        return replace(merged, accounts=accounts, unmatched=unmatched).with_settings(division=list(division))
+
+    def _merged(self, plan: Plan, parts: Mapping[Any, Callable[[], Part]], air: Sequence[float] = ()) -> Solution:
+        """`parts` has the way to make each, by its checkpoint's key."""
+        scratch, watcher, executor = self.scratch, self.watcher, self.executor
+        if unused := self.saved.unused(parts):
+            warn(unused)
+        merger, earlier = (
+            Merger(plan.grid, len(plan.channels), on_disk=bool(scratch)),
+            self.earlier.get("slab_passes", ()),
+        )
+        repeated = len(earlier) == len(parts) and max(earlier) == plan.most_passes
+        passes, left = {}, list[tuple[int, Key]]()
+        for index, key in enumerate(parts):
+            if scratch and (kept := scratch.kept(f"part-{index}", plan.energies)) and kept.status != "stopped":
+                merger.add(kept)
+                passes[index] = kept.passes
+            else:
+                left.append((index, key))
+        if passes:
+            _log.info("going on from %d finished parts", len(passes))
+        watcher.parts, watcher.parts_done = len(parts), len(passes)
+
+        def slabs() -> Iterable[Slab]:
+            for index, key in left:
+                if not watcher.stopped:
+                    yield Slab(
+                        plan.with_options(passes=earlier[index]) if repeated else plan,
+                        part := parts[key](),
+                        watcher,
+                        show=partial(_shown, merger, plan.grid, part.extent.wanted),
+                        announce=not index and len(executor.devices) > 1,
+                        checkpoint=self.saved.path_of(key),
+                        whole=place_of(self.whole),
+                        keep=partial(scratch.keep, f"part-{index}") if scratch else None,
+                        planned=not executor.is_remote,
+                    )
+
+        with closing(watcher.solutions(executor, slabs())) as solutions:
+            for (index, _), solution in zip(left, solutions, strict=False):
+                merger.add(solution)
+                passes[index], watcher.parts_done = solution.passes, len(passes) + 1
+                if executor.is_remote and solution.passes:  # its worker could not call back
+                    last = solution.accounts[0].history[-1]
+                    progress = Progress(last, plan.most_passes, last.passes, lambda: merger.volumes()[0][0])
+                    progress.is_finished = True
+                    watcher.tell(progress, lambda volume: volume)
+                del solution  # before the next is solved
+        counts = [passes[index] for index in sorted(passes)]
+        merged = merger.solution(air).with_settings(
+            slabs=len(parts), slab_passes=counts, **self.whole.extent.settings()
+        )
+        return replace(merged, status="stopped") if len(passes) < len(parts) and merged.status != "diverged" else merged
+
+
+def _estimated(coarse: Coarse, scratch: Scratch | None, device: str) -> Solution:
+    solution = coarse.solve(device)
+    return scratch.keep("estimate", solution) if scratch else solution
+
+
+def _with_the_fit(own: Account, of_the_estimate: Account) -> Account:
+    """A box that has not whole rows cannot judge them."""
+    if "misfit" in own.fit:
+        return own
+    warning = ". Besides, ".join(
+        dict.fromkeys(filter(None, (each.fit.get("warning") for each in (own, of_the_estimate))))
+    )
+    return own._replace(fit=of_the_estimate.fit | ({"warning": warning} if warning else {}))
+
+
+def _shown(merger: Merger, whole: Grid, own: Grid, volume: np.ndarray) -> Any:
+    """The finished parts, and this one as far as it has come."""
+    finished, running = merger.volumes()[0][0], mosaic(whole, [(own, volume)], np.float32(0))
+    return lazily(np.add, finished, running)

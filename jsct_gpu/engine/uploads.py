@@ -11,6 +11,7 @@ from ..devices.keeping import current_keep
 from ..model.grid import Grid
 from ..model.options import Options
 from ..model.scan import ScanData
+from ..preparation.stored import StoredScan
 from .parts import Part
 
 _ROOM = 8  # times the counts must be free, so that this copy changes no plan of the memory
@@ -21,8 +22,17 @@ class Uploads:
 
     def __init__(self, scans: Sequence[ScanData], asked: Options) -> None:
         self._counts: Future[list[Any]] | None = None
-        alone = asked.scheduler is None and asked.device not in ("cpu", ALL_GPUS) and isinstance(asked.projector, str)
-        if (keep := current_keep()) and alone and all(scan._cuda_index is None for scan in scans):
+        alone = (
+            asked.scheduler is None
+            and asked.memory_limit is None
+            and asked.device not in ("cpu", ALL_GPUS)
+            and isinstance(asked.projector, str)
+        )
+        if (
+            (keep := current_keep())
+            and alone
+            and all(scan._cuda_index is None and not isinstance(scan, StoredScan) for scan in scans)
+        ):
             backend, counts = open_backend(asked.device, Grid(1, 1.0), announce=False), [own._counts for own in scans]
             if backend.name != "cpu" and _ROOM * sum(own.nbytes for own in counts) < backend.free_bytes():
                 with_a_thread = ThreadPoolExecutor(1, "jsct upload")

@@ -46,6 +46,10 @@ def _run(work: Work, following: Work | None, device: str) -> Any:
         return attempt(work.run, device, following)
 
 
+def _all_exist(paths: list[str]) -> bool:
+    return all(map(os.path.exists, paths))
+
+
 def _finish(value: Any) -> Any:
     if not isinstance(value, Later):
         return value
@@ -118,6 +122,10 @@ class DaskWorkers:
         else:
             self._check_patience(time.monotonic() - self._none_since)
         return usable
+
+    def all_see(self, paths: list[str]) -> bool:
+        answers = self._client.run(_all_exist, paths, workers=list(self.usable()), on_error="return")
+        return all(answer is True for answer in answers.values())
 
     def _check_patience(self, seconds: float) -> None:
         wrong = [address for address in self._names if address in self._versions]

@@ -6,19 +6,22 @@ death on all that was queued there.
 
 import logging
 import time
-from collections import deque
-from collections.abc import Generator, Iterable, Iterator
+from collections import Counter, deque
+from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import closing
 from contextvars import copy_context
+from os import PathLike
+from os.path import abspath
 from threading import Event, Semaphore, Thread
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 from ..devices.keeping import Keep, keeping
-from ..support.errors import JsctError
+from ..support.errors import JsctError, warn
 from .failures import Failures
-from .work import Failure, Work
+from .work import Call, Failure, Work
 from .workers import Task, Workers
 
+Value = TypeVar("Value")
 _log = logging.getLogger("jsct_gpu")
 _MOST_DEATHS = 3
 _POLL_SECONDS = 0.25
@@ -35,6 +38,32 @@ class Executor:
         while self.workers and not (found := self.workers.usable()):
             time.sleep(_POLL_SECONDS)
         return len(found) if self.workers else 1
+
+    @property
+    def is_remote(self) -> bool:
+        return not self.devices
+
+    def call(self, name: str, function: Callable[[str], Value]) -> Value:
+        """`function` of a device, where there is one. Its warnings are given here."""
+        if not self.is_remote:
+            with keeping(self._keep):
+                return function(self.devices[0])
+        ((value, notes, error),) = self.in_order([Call(name, function)])
+        for note in notes:
+            warn(note)
+        if error:
+            raise error
+        return value
+
+    def on_one_host(self) -> int:
+        """The most workers that share a host's memory."""
+        if not (self.is_remote and self.workers and self.count()):
+            return len(self.devices)
+        return max(Counter(address.rpartition(":")[0] for address in self.workers.usable()).values())
+
+    def all_see(self, paths: Iterable[PathLike[str]]) -> bool:
+        """Whether every worker has these files and folders, under the same names."""
+        return not (self.workers and self.count()) or self.workers.all_see(list(map(abspath, paths)))
 
     def as_completed(self, works: Iterable[Work]) -> Generator[tuple[Work, Any], None, None]:
         """Each with its value, or with the Failure of the last worker to try it."""

@@ -6,6 +6,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+from ..support.errors import InputError, MemoryLimitError, warnings_into
+
 
 class Work(ABC):
     """It may be sent to another process, and be run again if that fails."""
@@ -19,6 +21,22 @@ class Work(ABC):
 
     @abstractmethod
     def run(self, device: str, following: Any) -> Any: ...
+
+
+class Call(Work):
+    """It gives the function's value, its warnings and its refusal, which no other worker need try."""
+
+    def __init__(self, name: str, function: Callable[[str], Any]) -> None:
+        super().__init__(name)
+        self._function = function
+
+    def run(self, device: str, following: Any) -> tuple[Any, list[str], Exception | None]:
+        notes: list[str] = []
+        try:
+            with warnings_into(notes):
+                return self._function(device), notes, None
+        except (InputError, MemoryLimitError) as error:
+            return None, notes, error.with_traceback(None)
 
 
 @dataclass(frozen=True)

@@ -26,6 +26,8 @@ class Workers(Protocol):
 
     def start(self, address: str, work: Work, following: Work | None, notify: Callable[[], None]) -> Task: ...
 
+    def all_see(self, paths: list[str]) -> bool: ...
+
 
 class Threads:
     def __init__(self, devices: list[str], keep: Keep | None = None) -> None:
@@ -37,6 +39,9 @@ class Threads:
     def start(self, address: str, work: Work, following: Work | None, notify: Callable[[], None]) -> Task:
         with keeping(self._keep):  # the thread takes this context
             return _OnThread(work, address, notify)
+
+    def all_see(self, paths: list[str]) -> bool:
+        return True
 
 
 class _OnThread:

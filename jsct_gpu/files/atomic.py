@@ -5,6 +5,7 @@ import os
 import platform
 import re
 import secrets
+import shutil
 import time
 import zlib
 from collections.abc import Iterable, Iterator
@@ -18,25 +19,28 @@ from .text import PathLike, as_path, printable
 
 _HOST = f"{zlib.crc32(platform.node().encode()):08x}"
 _ABANDONED_SECONDS = 3600
+_FOLDERS = {".zarr": (".zgroup", "zarr.json")}  # formats that are folders, and the files by which one is known
 
 
 def check_output(path: PathLike, *, overwrite: bool = False, inputs: Iterable[PathLike] = ()) -> None:
     """Raises InputError unless `path` can be written without harm. `inputs` are files, and folders of images."""
     path = as_path("the output", path)
     target, shown = Path(os.path.realpath(path)), printable(path)
-    is_image = extension(path) in (".tif", ".tiff", ".png")
+    is_image, marks = extension(path) in (".tif", ".tiff", ".png"), _FOLDERS.get(extension(path), ())
     for source in inputs:
         if _same(target, source):
             raise InputError(f"the output {shown} is the input {printable(source)}. Choose another output")
+        if marks and target in Path(os.path.realpath(source)).parents:
+            raise InputError(f"the output {shown} holds the input {printable(source)}. Choose another output")
         if is_image and (_same(target.parent, source) or _same(path.parent, source)):
             raise InputError(
                 f"the output {shown} lies in the input folder {printable(source)}, where it could pass for a "
                 "projection. Choose another folder"
             )
-    if os.path.isdir(target):
-        raise InputError(f"the output {shown} is a folder; expected the name of a file")
+    if os.path.isdir(target) and not any((target / name).exists() for name in marks):
+        raise InputError(f"the output {shown} is a folder; expected the name of a file{', or of a Zarr' * bool(marks)}")
     if os.path.lexists(target):
-        if not os.path.isfile(target):
+        if not (os.path.isfile(target) or os.path.isdir(target)):
             raise InputError(f"the output {shown} is a device, a pipe or a broken link; expected the name of a file")
         if not overwrite:
             raise _exists(path)
@@ -47,14 +51,14 @@ def check_output(path: PathLike, *, overwrite: bool = False, inputs: Iterable[Pa
     try:
         with suppress(FileNotFoundError):
             target.stat()  # fails if the name is too long
-        _create_beside(target, path).unlink()
+        _remove(_create_beside(target, path))
     except OSError as error:
         raise InputError(f"cannot write {shown}: {error.strerror}. Choose another output") from None
 
 
 @contextmanager
 def atomic_path(path: PathLike, *, overwrite: bool = False) -> Iterator[Path]:
-    """Yields a hidden, empty file beside `path`, with its extension, that takes its place if the block succeeds."""
+    """Yields a hidden, empty file or folder with the extension of `path`. It takes its place if the block succeeds."""
     check_output(path, overwrite=overwrite)
     path, target = Path(path), Path(os.path.realpath(path))
     _remove_leftovers(target)
@@ -62,8 +66,11 @@ def atomic_path(path: PathLike, *, overwrite: bool = False) -> Iterator[Path]:
     try:
         temporary = _create_beside(target, path)
         yield temporary
-        _sync(temporary, os.O_RDWR)
-        if overwrite:
+        for written in filter(Path.is_file, temporary.rglob("*") if temporary.is_dir() else [temporary]):
+            _sync(written, os.O_RDWR)
+        if temporary.is_dir():
+            _publish_folder(temporary, target, overwrite)
+        elif overwrite:
             os.replace(temporary, target)
         else:
             _publish_new(temporary, target)
@@ -75,7 +82,7 @@ def atomic_path(path: PathLike, *, overwrite: bool = False) -> Iterator[Path]:
         ) from None
     finally:
         if temporary is not None:
-            temporary.unlink(missing_ok=True)
+            _remove(temporary)
 
 
 def extension(path: Path) -> str:
@@ -110,7 +117,8 @@ def _prefix(target: Path) -> str:
 
 def _create_beside(target: Path, named: Path) -> Path:
     temporary = target.with_name(f"{_prefix(target)}{_HOST}-{os.getpid()}-{secrets.token_hex(4)}{extension(named)}")
-    temporary.touch(exist_ok=False)  # unlike mkstemp, this gives the permissions that the umask asks for
+    # Unlike mkstemp, these give the permissions that the umask asks for.
+    (temporary.mkdir if extension(named) in _FOLDERS else temporary.touch)(exist_ok=False)
     return temporary
 
 
@@ -123,7 +131,30 @@ def _remove_leftovers(target: Path) -> None:
                 with suppress(OSError):
                     dead = found[1] == _HOST and not psutil.pid_exists(int(found[2]))
                     if dead or time.time() - entry.stat().st_mtime > _ABANDONED_SECONDS:
-                        os.unlink(entry)
+                        _remove(Path(entry))
+
+
+def _remove(path: Path) -> None:
+    if path.is_dir():
+        shutil.rmtree(path, ignore_errors=True)
+    else:
+        path.unlink(missing_ok=True)
+
+
+def _publish_folder(temporary: Path, target: Path, overwrite: bool) -> None:
+    """No folder replaces another in one step, so the old one is first moved aside."""
+    if not os.path.lexists(target):
+        os.rename(temporary, target)
+        return
+    if not overwrite:
+        raise _exists(target)
+    os.rename(target, old := temporary.with_name(f"{temporary.name}.old"))
+    try:
+        os.rename(temporary, target)
+    except BaseException:
+        os.rename(old, target)
+        raise
+    _remove(old)
 
 
 def _sync(path: Path, flags: int) -> None:

@@ -259,3 +259,9 @@ def _is_unlimited(space: Any) -> bool:
         return False
     _, _, count, block = space.get_regular_hyperslab()
     return h5py.h5s.UNLIMITED in count + block
+
+
+def read_slices(path: Path, name: str, first: int, stop: int) -> np.ndarray:
+    """The file is open only meanwhile."""
+    with open_file(path) as file, reading(path):
+        return np.asarray(file[name][first:stop])

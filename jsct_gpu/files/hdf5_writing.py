@@ -11,6 +11,7 @@ import h5py
 import numpy as np
 
 from .._version import __version__
+from ..support.lazy import LazyVolume, runs_of
 from .versions import FORMAT_VERSIONS
 
 _CHUNK_BYTES = 1 << 20
@@ -65,16 +66,22 @@ def set_attributes(item: h5py.HLObject, **attributes: Any) -> None:
         item.attrs[name] = fixed_text(value) if isinstance(value, str) else value
 
 
-def write_array(group: h5py.Group, name: str, array: np.ndarray, **attributes: Any) -> None:
+def write_array(group: h5py.Group, name: str, array: Any, **attributes: Any) -> None:
     """Writes an array of one or more axes in checksummed chunks."""
     layout: dict[str, Any] = {}
     if array.size:
-        chunks, room = [], max(_CHUNK_BYTES // array.itemsize, 1)
+        chunks, room = [], max(_CHUNK_BYTES // array.dtype.itemsize, 1)
         for length in reversed(array.shape):
             chunks.append(math.ceil(length / math.ceil(length / room)))  # even parts, so the last is not padded
             room = max(room // length, 1)
         layout = {"chunks": tuple(reversed(chunks)), "fletcher32": True}
-    set_attributes(group.create_dataset(name, data=array, **layout), **attributes)
+    if isinstance(array, LazyVolume):
+        dataset, first = group.create_dataset(name, array.shape, array.dtype, **layout), 0
+        for run in runs_of(array):
+            dataset[first : (first := first + len(run))] = run
+    else:
+        dataset = group.create_dataset(name, data=array, **layout)
+    set_attributes(dataset, **attributes)
 
 
 def write_text(group: h5py.Group, name: str, text: str) -> None:

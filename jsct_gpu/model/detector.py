@@ -1,6 +1,7 @@
 """Moving, cropping and binning the detector of any geometry."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,10 +11,13 @@ from .geometry import Geometry, pixel_rays, select_views, triples
 WIDEST_STEP = 30.0  # degrees between views, of a gantry that turns
 
 
-def window(geometry: Geometry, middle: tuple[float, float], shape: tuple[int, ...], bins: tuple[int, ...]) -> Geometry:
-    """A detector of `shape` binned pixels on the same surface, centred on the (row, column) `middle` of this one."""
+def window(geometry: Geometry, middle: tuple[Any, Any], shape: tuple[int, ...], bins: tuple[int, ...]) -> Geometry:
+    """A detector of `shape` binned pixels on the same surface, centred on the (row, column) `middle` of this one.
+
+    Those are numbers, or have the shape (view, 1).
+    """
     rows, columns = geometry.detector_shape
-    if (middle, shape) == (((rows - 1) / 2, (columns - 1) / 2), (rows, columns)):
+    if shape == (rows, columns) and np.all(np.transpose(middle) == ((rows - 1) / 2, (columns - 1) / 2)):
         return geometry
     source, _, column, row = triples(geometry)
     left, center, right = pixel_rays(geometry, middle[0], middle[1] + np.array([-0.5, 0, 0.5]))[0][:, 0].swapaxes(0, 1)

@@ -234,6 +234,7 @@ def unchecked(like: Geometry, vectors: np.ndarray, detector_shape: tuple[int, in
     vars(made).update(
         vectors=vectors, detector_shape=detector_shape, detector_radius=like.detector_radius, beam=like.beam
     )
+    vars(made)["_widest"] = vars(like).get("_widest", 0)  # see `held_as_on`
     return made
 
 
@@ -247,6 +248,12 @@ def once(function: Callable[[Geometry], Value]) -> Callable[[Geometry], Value]:
         return vars(geometry)[name]
 
     return known
+
+
+def inheriting(part: Geometry, whole: Geometry, *facts: Callable[[Geometry], Any]) -> Geometry:
+    """The part, which is new, with those of the whole's facts that are worked out `once`."""
+    vars(part).update({f"_{fact.__name__}": fact(whole) for fact in facts})
+    return part
 
 
 def pixel_rays(geometry: Geometry, rows: ArrayLike, columns: ArrayLike) -> tuple[np.ndarray, np.ndarray]:

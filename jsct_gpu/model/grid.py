@@ -50,6 +50,11 @@ class Grid:
         z = self.origin[0] + (first + stop - 1) / 2 * self.voxel_size[0]
         return Grid((stop - first, *self.shape[1:]), self.voxel_size, (z, *self.center[1:]))
 
+    def box(self, first: Sequence[int], stop: Sequence[int]) -> "Grid":
+        """Those voxels of this grid's lattice, which has no end."""
+        center = self.origin + (np.add(first, stop) - 1) / 2 * self.voxel_size
+        return Grid(np.subtract(stop, first).tolist(), self.voxel_size, center.tolist())
+
     def overlap(self, other: "Grid") -> tuple[tuple[slice, ...], tuple[slice, ...]]:
         """The voxels that it shares with a grid on the same lattice, as an index into each."""
         shift = np.rint(np.subtract(other.origin, self.origin) / self.voxel_size).astype(int)

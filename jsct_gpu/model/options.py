@@ -209,6 +209,18 @@ class Options:
     slabs: int | None = _option(
         None, checks.whole, Flag("slabs", "at least this many (default: one for each worker)", "N", int), Kept.IN_RESULT
     )
+    memory_limit: float | None = _option(
+        None,
+        checks.size,
+        Flag("slabs", "the most that the run may take, such as 8GB (default: what is free)", "SIZE"),
+        Kept.NOWHERE,
+    )
+    scratch: str | os.PathLike[str] | None = _option(
+        None,
+        None,
+        Flag("slabs", "keep finished parts here until the volume is written (default: beside the output)", "DIR"),
+        Kept.NOWHERE,
+    )
     scheduler: Any = _option(
         None, None, Flag("cluster", "share the slabs among the workers of this Dask cluster", "ADDRESS"), Kept.NOWHERE
     )
@@ -248,7 +260,7 @@ DECLARED: dict[str, Declaration] = {option.name: option.metadata["declaration"] 
 # What else settings hold: the penalty's fields, and what the run worked out for itself.
 REPORTED = (
     *(part.name for part in fields(Penalty)),
-    *("subset_views", "slab_passes", "of_scans", "padding", "trim", "lost"),
+    *("subset_views", "slab_passes", "division", "kvp", "of_scans", "padding", "trim", "lost"),
     *("longest_path", "lipschitz_bound", "momentum", "retreats"),
 )
 

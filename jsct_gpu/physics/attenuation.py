@@ -28,8 +28,8 @@ class Typical:
         return self.incident * math.exp(-temper * self.depth)
 
 
-def sampled_views(geometry: Geometry, rays: int = 1 << 21) -> np.ndarray:
-    return evenly(geometry.views, max(rays // math.prod(geometry.detector_shape), 8))
+def sampled_views(shape: tuple[int, ...], rays: int = 1 << 21) -> np.ndarray:
+    return evenly(shape[0], max(rays // math.prod(shape[1:]), 8))
 
 
 def typical_values(counts: Any, blank: np.ndarray, geometry: Geometry, darkest: float) -> Typical:

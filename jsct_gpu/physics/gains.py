@@ -9,6 +9,7 @@ from scipy.ndimage import maximum_filter, uniform_filter1d
 
 from ..devices.rays import Measurements
 from ..model.grid import Grid
+from ..model.window import Window
 from ..support.arrays import beside, module_of, on_host, views_at_once
 from ..support.sampling import evenly
 from .model_error import photon_in
@@ -55,6 +56,10 @@ class Gains(NamedTuple):
     def of_rows(self, rows: slice) -> "Gains":
         return Gains(self.first[rows], self.spread, self.seen[rows], self.known[rows])
 
+    def in_window(self, window: Window) -> "Gains":
+        """For a window that follows something. A pixel then has no one place, so its gain stays as it is."""
+        return self._replace(first=window.cut(self.first[None]), spread=0.0)
+
     def plausible(self, further: np.ndarray, stiffness: float = _STIFF) -> np.ndarray:
         """`further` logarithms beyond the first, without what looks like the profile of an object on the axis."""
         total = self.first + further
@@ -88,6 +93,15 @@ def find_gains(data: Measurements) -> Gains | None:
     """Twice, since they first pass for noise, and so let faint profiles pass for air."""
     rough = Gains.of(data, photon_in(data))
     return rough and Gains.of(data, photon_in(with_gains(data, rough)))
+
+
+def joined_gains(bands: list[tuple[Gains | None, tuple[int, int]]]) -> Gains | None:
+    """Of successive bands of rows, each with its shape."""
+    if not (spreads := [own.spread for own, _ in bands if own]):
+        return None
+    each = [own or Gains(np.zeros(shape), 0.0, np.zeros(shape, bool), np.zeros(shape, bool)) for own, shape in bands]
+    first, seen, known = (np.concatenate([getattr(own, name) for own in each]) for name in ("first", "seen", "known"))
+    return Gains(first, float(np.median(spreads)), seen, known)
 
 
 def with_gains(data: Measurements, gains: Gains | None) -> Measurements:

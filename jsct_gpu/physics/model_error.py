@@ -51,10 +51,10 @@ class RayModel:
 def choose_ray_model(
     data: Measurements, geometry: Geometry, grid: Grid, error: float | str, *, interpolates: bool
 ) -> RayModel:
-    """`error` is the model's, or "auto". `interpolates` says that the projector is Joseph's."""
+    """`data` may be a sample. `error` is the model's, or "auto". `interpolates` says that the projector is Joseph's."""
     photon = photon_in(data)
     with beside(data.counts):
-        counts, blank = data.read(sampled_views(geometry, _SAMPLED_RAYS) if error else sampled_views(geometry))
+        counts, blank = data.read(sampled_views(data.counts.shape, *[_SAMPLED_RAYS] * bool(error)))
         xp = module_of(counts)
         if not blank.any():  # every sampled ray is left out
             blank = np.full(counts.shape, data.blank.max())

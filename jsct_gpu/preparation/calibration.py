@@ -28,27 +28,40 @@ _DEEPEST = 2.0  # times the depth: few rays told the curve beyond that, so its f
 
 def applied(calibration: CalibrationData, scan: ScanData, views: Any = 0, count: int = 1, turned: float = 0.0) -> Scan:
     """To a scan of those `views` out of so many, whose first has `turned` by these degrees since the start."""
+    geometry, rays = (
+        geometry_under(calibration, scan.geometry, views, count, turned),
+        Rays(scan._counts, scan.blank, scan.mask),
+    )
+    rays.spectrum, rays.background = spectrum_under(calibration, scan), scan.background
+    correct_rays(calibration, rays, views, scatter_model(calibration, geometry))
+    return scan_without_copies(rays, geometry, scan._cuda_index)
+
+
+def geometry_under(
+    calibration: CalibrationData, geometry: Geometry, views: Any, count: int, turned: float = 0.0
+) -> Geometry:
     found, of_views = dict.fromkeys(PARAMETERS, 0.0) | dict(calibration.values), calibration.of_views
     rows, columns = (of_views.get(name, np.zeros(count))[views] for name in ("row_shifts", "column_shifts"))
     progress, (height, width) = np.add(views, 0.5) / count - 0.5, calibration.pixel_size
     rows, columns = rows + found["row_drift"] * progress, columns + found["column_drift"] * progress
-    geometry = detector.rotating_by(_fed(scan.geometry, found["feed"] / 100), found["rotation"] / 100, turned)
+    geometry = detector.rotating_by(_fed(geometry, found["feed"] / 100), found["rotation"] / 100, turned)
     geometry = detector.turned(geometry, found["tilt"])
-    geometry = detector.shifted(geometry, (rows + found["height"]) * height, (columns + found["axis"]) * width)
-    rays = Rays(scan._counts, scan.blank, scan.mask)
-    rays.spectrum, rays.background = spectrum_under(calibration, scan), scan.background
-    if "beam" in of_views:
-        rays.blank = (scan.blank * (1 + of_views["beam"][views, None, None] / 100)).astype(np.float32)
-    if model := scatter_model(calibration, geometry):
+    return detector.shifted(geometry, (rows + found["height"]) * height, (columns + found["axis"]) * width)
+
+
+def correct_rays(calibration: CalibrationData, rays: Rays, views: Any, model: ScatterModel | None) -> None:
+    """They get new arrays."""
+    if "beam" in calibration.of_views:
+        rays.blank = (rays.blank * (1 + calibration.of_views["beam"][views, None, None] / 100)).astype(np.float32)
+    if model:
         rays.background = _view_by_view(rays, lambda passed, blank, known: known + scatter_in(model, passed, blank))
-    if any(curve := (found["hardening"] / 100, found["hardening_bend"] / 100)):
-        if scan.spectrum is not None:
+    if any(curve := tuple(calibration.values.get(name, 0.0) / 100 for name in ("hardening", "hardening_bend"))):
+        if rays.spectrum is not None:
             raise InputError(
                 "the calibration has a curve for hardening, and the scan a spectrum, so hardening would be "
                 "corrected twice. Leave the spectrum out, or calibrate with it"
             )
         rays.counts = _view_by_view(rays, partial(_straightened, calibration.depth, curve))
-    return scan_without_copies(rays, geometry, scan._cuda_index)
 
 
 def of_the_scanner(calibration: CalibrationData) -> CalibrationData:
@@ -112,7 +125,7 @@ def scatter_in(model: ScatterModel, passed: np.ndarray, blank: np.ndarray) -> np
 
 
 def _straightened(
-    depth: float, curve: tuple[float, float], passed: np.ndarray, blank: np.ndarray, background: np.ndarray
+    depth: float, curve: tuple[float, ...], passed: np.ndarray, blank: np.ndarray, background: np.ndarray
 ) -> np.ndarray:
     """The counts for line integrals that are put through a cubic, which leaves 0 and `depth` as they are."""
     integrals = -np.log(np.maximum(passed, 1e-9))
@@ -123,7 +136,7 @@ def _straightened(
 
 def digest(scan: ScanData) -> str:
     """Of a few views, which tell one scan from another."""
-    views = np.float32(on_host(scan._counts[:: scan.geometry.views // 4 + 1]))
+    views = scan._some_counts(scan.geometry.views // 4 + 1)
     return hashlib.sha256(str(scan.geometry.shape).encode() + views.tobytes()).hexdigest()[:32]
 
 

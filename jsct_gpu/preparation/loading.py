@@ -5,9 +5,10 @@ import os
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, make_dataclass, replace
+from functools import cached_property
 from numbers import Real
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 from warnings import catch_warnings
 
 import numpy as np
@@ -31,6 +32,7 @@ from .selection import Selection
 
 log = logging.getLogger("jsct_gpu")
 Tell = Callable[[str, str], None]  # hears each topic, and what was understood of it
+_LARGEST = 2e9  # bytes that are read before it is known what is wanted of them
 FILE_OPTIONS = ("geometry", "angles", "flats", "darks", "mask", "spectrum", "background")
 
 
@@ -61,6 +63,7 @@ def load_scan(
     inherent_mm: float | None = None,
     detector_type: str | None = None,
     background: Any = None,
+    lazy: bool | None = None,
 ) -> Scan:
     """Reads a scan from HDF5 (ours, Data Exchange, NeXus or any other), TIFF, .npy or a scanner's folder.
 
@@ -68,6 +71,7 @@ def load_scan(
     `flats`, `darks` and `mask` are arrays, files or datasets. `blank` is the reading through air, or "air". `bin`,
     `views` and `rows` read a part. `find_bad_rays` holds by default, but for our own files, which open as they were
     saved. The beam is a `spectrum`, which may be a file or "none", or a tube at `kvp` behind `filters`.
+    A `lazy` scan stays on disk, and each part of a run reads its own rays; by default, one is if it is large.
     Options override the description, and that the file. See docs/your-scan.md.
     """
     return read_scan(**locals())
@@ -76,6 +80,7 @@ def load_scan(
 # The keywords of `load_scan`, with its defaults.
 _KEYWORDS = [(name, Any, default) for name, default in (load_scan.__kwdefaults__ or {}).items()]
 _Options: Any = make_dataclass("_Options", _KEYWORDS, frozen=True, kw_only=True)
+_Options.__module__ = __name__  # so that it can be sent to a worker
 
 
 def load_geometry(path: PathLike) -> Geometry:
@@ -90,35 +95,32 @@ def load_geometry(path: PathLike) -> Geometry:
         sources = Sources(path, files)
         shape = described_shape(printable(path), scanner, sources)
         recording = Recording("", projections(printable(path), np.broadcast_to(np.float32(0), shape), None))
-        opened = _Opened(recording, scanner, _geometry(scanner, recording, sources, _Options(geometry=path)))
+        options = _Options(geometry=path)
+        opened = Opened(recording, scanner, _geometry(scanner, recording, sources, options), options)
     if scanner.get("center") == "auto":
         raise InputError(f"{printable(path)}: center is 'auto', which needs the images. Use load_scan")
-    return opened.placing(Selection.of(shape, None, None, None)).whole
+    return opened.placing(opened.part).whole
 
 
 def read_scan(path: PathLike, tell: Tell = lambda topic, text: None, **given: Any) -> Scan:
     """`load_scan`, which tells what it understands as it goes, so that much is known even if it fails."""
     options, path = _Options(**given), as_path("the scan", path)
-    reading = _reading(options)
     try:
-        with _open(path, options, tell) as opened:
-            recording, scanner = opened.recording, opened.scanner
-            reading = replace(reading, line_integrals=reading.line_integrals or recording.line_integrals)
-            part = Selection.of(recording.projections.shape, options.views, options.rows, options.bin)
+        with open_scan(path, options, tell) as opened:
+            recording, part = opened.recording, opened.part
+            is_large = counting.bytes_to_read(recording, part) > min(_LARGEST, checks.free_host_bytes() / 2)
+            if is_large if options.lazy is None else checks.flag("lazy", options.lazy):
+                from .stored import StoredScan
+
+                return StoredScan(path, opened)
             counting.require_room(recording, part)
-            placing, spectrum = opened.placing(part), beam.choose_spectrum(scanner, recording.spectrum)
-            spectrum = beam.as_read(spectrum, recording.projections.shape[2], part, placing.flips[1])
-            rays = counting.count_rays(recording, part, reading, placing.turning_column)
-        rays.spectrum = spectrum
-        _turn_upright(rays, placing.flips)
-        _screen(rays, placing.geometry(), reading, options, recording.projections.name)
-        tell("blank (I0)", rays.origin)
-        scan, center = scan_without_copies(rays, placing.geometry()), opened.center
-        unclear = recording.centers if center in recording.centers and options.center is None else []
-        placing = aligned(scan, placing, scanner | {"center": center}, unclear)
-        scan.geometry = placing.geometry()
+            placing = opened.placing(part)
+            opened.spectrum(part)  # so that a mistake in it costs no reading
+            scan, origin, _ = opened.screened(opened.counter(), placing)
+        tell("blank (I0)", origin)
+        placing = opened.aligned(scan, placing)
         if np.isfinite(column := placing.axis()):
-            tell("axis", f"column {column:.2f}" + {"auto": ", found from opposite rays"}.get(center, ""))
+            tell("axis", f"column {column:.2f}" + {"auto": ", found from opposite rays"}.get(opened.center, ""))
         return scan
     except MemoryError as error:
         if isinstance(error, MemoryLimitError):
@@ -129,19 +131,28 @@ def read_scan(path: PathLike, tell: Tell = lambda topic, text: None, **given: An
         ) from None
 
 
-def scan_geometry(path: PathLike, **given: Any) -> tuple[Geometry, np.ndarray]:
-    """The geometry that `load_scan` would give, short of finding the axis, and the stored views that it would read."""
-    options = _Options(**given)
-    with _open(as_path("the scan", path), options, lambda topic, text: None) as opened:
-        part = Selection.of(opened.recording.projections.shape, options.views, options.rows, options.bin)
-        return opened.placing(part).geometry(), part.views
+class Screened(NamedTuple):
+    scan: Scan
+    origin: str  # of its blank
+    levels: Any  # by which screening has scaled that, in each view or in all
+
+
+def _brightness(blank: np.ndarray) -> np.ndarray:
+    return np.array([np.sum(own, where=(own > 0) & (own < np.inf), dtype=float) / own.size or 1.0 for own in blank])
 
 
 @dataclass(frozen=True)
-class _Opened:
+class Opened:
+    """A scan's files, and all that is said of them."""
+
     recording: Recording
     scanner: dict[str, Any]
     whole: Geometry
+    options: _Options
+
+    @cached_property
+    def part(self) -> Selection:
+        return Selection.of(self.recording.projections.shape, self.options.views, self.options.rows, self.options.bin)
 
     @property
     def center(self) -> Any:
@@ -157,9 +168,51 @@ class _Opened:
         placing = Placing(self.whole, part, [self.scanner.get(key, False) for key in ("flip_rows", "flip_columns")])
         return placing.with_axis_at(self.center) if isinstance(self.center, float) else placing
 
+    def spectrum(self, part: Selection) -> Spectrum | None:
+        stated = beam.choose_spectrum(self.scanner, self.recording.spectrum)
+        return beam.as_read(stated, self.recording.projections.shape[2], part, self.scanner.get("flip_columns", False))
+
+    def counter(self, *, screened: bool = True) -> counting.Counter:
+        reading = _reading(self.options)
+        reading = replace(reading, line_integrals=reading.line_integrals or self.recording.line_integrals)
+        axis = self.placing(self.part).turning_column
+        return counting.counter_for(self.recording, self.part, reading, axis, screened=screened)
+
+    def screened(self, counter: counting.Counter, placing: Placing) -> Screened:
+        rays, reading = counting.count_rays(self.recording, counter), counter.reading
+        rays.spectrum, geometry = self.spectrum(counter.part), placing.geometry()
+        turn_upright(rays, placing.flips)
+        before, as_saved = _brightness(rays.blank), rays.form == "saved" and self.options.find_bad_rays is None
+        screen(
+            rays,
+            geometry,
+            bad_rays="report" if as_saved else "leave out" if reading.find_bad_rays else "keep",
+            air="match" if reading.blank == "air" else "follow" if rays.origin == "from the flats" else "check",
+            name=self.recording.projections.name,
+        )
+        levels = _brightness(rays.blank) / before
+        return Screened(scan_without_copies(rays, geometry), rays.origin, np.float32(np.round(levels, 6)))
+
+    @property
+    def axis_is_open(self) -> bool:
+        """Whether the data have a say in where it lies."""
+        return "axis_stated" in self.scanner or self.center == "auto" or len(self._unclear) > 1
+
+    def aligned(self, scan: Scan, placing: Placing) -> Placing:
+        """The scan gets its geometry."""
+        placing = aligned(scan, placing, self.scanner | {"center": self.center}, self._unclear)
+        scan.geometry = placing.geometry()
+        return placing
+
+    @property
+    def _unclear(self) -> list[float]:
+        centers = self.recording.centers
+        return centers if self.center in centers and self.options.center is None else []
+
 
 @contextmanager
-def _open(path: Path, options: _Options, tell: Tell) -> Iterator[_Opened]:
+def open_scan(path: Path, options: _Options, tell: Tell = lambda topic, text: None) -> Iterator[Opened]:
+    _reading(options)
     for name in ("data", "axes"):
         if not isinstance(getattr(options, name), str | None):
             raise InputError(f"{name} is a {type(getattr(options, name)).__name__}; expected text")
@@ -175,7 +228,7 @@ def _open(path: Path, options: _Options, tell: Tell) -> Iterator[_Opened]:
             recording.background = _background(scanner["background"], recording, sources)
         recording = recording.transposed() if scanner.get("transpose") else recording
         _tell_of(recording, tell)
-        yield _Opened(recording, scanner, _geometry(scanner, recording, sources, options))
+        yield Opened(recording, scanner, _geometry(scanner, recording, sources, options), options)
 
 
 def _vendor(path: Path, geometry: Any) -> Vendor | None:
@@ -303,21 +356,10 @@ def _tell_of(recording: Recording, tell: Tell) -> None:
         tell("not used", note)
 
 
-def _turn_upright(rays: Rays, flips: list[bool]) -> None:
+def turn_upright(rays: Rays, flips: list[bool]) -> None:
     flipped = tuple(axis + 1 for axis in range(2) if flips[axis])
     for frame in rays.counts if flipped else ():  # in place, since the counts may fill the memory
         frame[...] = np.flip(frame[None], flipped)[0].copy()
     rays.blank = np.ascontiguousarray(np.flip(rays.blank, flipped), np.float32)
     rays.mask = None if rays.mask is None else np.ascontiguousarray(np.flip(rays.mask, flipped))
     rays.background = None if rays.background is None else np.ascontiguousarray(np.flip(rays.background, flipped))
-
-
-def _screen(rays: Rays, geometry: Geometry, reading: counting.Reading, options: _Options, name: str) -> None:
-    as_saved = rays.form == "saved" and options.find_bad_rays is None
-    screen(
-        rays,
-        geometry,
-        bad_rays="report" if as_saved else "leave out" if reading.find_bad_rays else "keep",
-        air="match" if reading.blank == "air" else "follow" if rays.origin == "from the flats" else "check",
-        name=name,
-    )

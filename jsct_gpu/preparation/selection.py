@@ -80,7 +80,7 @@ class Selection:
     @property
     def window(self) -> tuple[int, int]:
         """The rows and columns before binning."""
-        return self.rows.stop - self.rows.start, self.columns.stop
+        return self.rows.stop - self.rows.start, self.columns.stop - self.columns.start
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -89,8 +89,18 @@ class Selection:
     def read(self, frames: Frames, views: np.ndarray) -> np.ndarray:
         """The window of those frames. An axis of length 1 holds for all."""
         count, rows, columns = frames.shape
-        values = frames.read(views if count > 1 else np.zeros(1, np.int64), self.rows if rows > 1 else slice(None))
-        return values[..., self.columns] if columns > 1 else values
+        chosen = (self.rows if rows > 1 else slice(None), self.columns if columns > 1 else slice(None))
+        return frames.read(views if count > 1 else np.zeros(1, np.int64), *chosen)
+
+    def narrowed(self, views: np.ndarray, rows: slice, columns: slice, bins: tuple[int, ...] = (1, 1)) -> "Selection":
+        """Those of its views and of its binned pixels, binned further. What fills no bin is dropped."""
+        sizes, spans = np.multiply(self.bins, bins).tolist(), []
+        for own, some, size, more, count in zip(
+            (self.rows, self.columns), (rows, columns), self.bins, bins, self.shape[1:], strict=True
+        ):
+            kept = range(count)[some]
+            spans.append(slice(first := own.start + kept.start * size, first + len(kept) // more * more * size))
+        return Selection(self.views[views], spans[0], spans[1], tuple(sizes))
 
     def binned(self, frames: np.ndarray) -> np.ndarray:
         _, rows, columns = self.shape

@@ -38,8 +38,18 @@ class ViewTable:
     stop_slice: np.ndarray
 
 
-@lru_cache(maxsize=4)
+def held_as_on(geometry: Geometry, whole: Grid) -> Geometry:
+    """A new geometry, marked so that a narrow part of a wide grid is projected as quickly as that."""
+    vars(geometry)["_widest"] = max(whole.shape[1:])
+    return geometry
+
+
 def view_table(geometry: Geometry, grid: Grid) -> ViewTable:
+    return _view_table(geometry, grid, max(vars(geometry).get("_widest", 0), *grid.shape[1:]) >= NARROWEST_HELD)
+
+
+@lru_cache(maxsize=4)
+def _view_table(geometry: Geometry, grid: Grid, is_wide: bool) -> ViewTable:
     voxel, origin = np.array(grid.voxel_size[::-1]), np.array(grid.origin[::-1])
     source, center, column, row = triples(geometry)
     width = np.linalg.norm(column, axis=1, keepdims=True)
@@ -65,7 +75,7 @@ def view_table(geometry: Geometry, grid: Grid) -> ViewTable:
     values[:, TO_DEPTH:] *= values[:, SPREAD, None]
 
     climb, low, high = _extremes(geometry, grid)
-    allowed = MAX_HELD_ERROR if max(grid.shape[1:]) >= NARROWEST_HELD else 1e-6
+    allowed = MAX_HELD_ERROR if is_wide else 1e-6
     values[:, HOLD] = np.select([climb * (n - 1) / 2 <= allowed for n in (8, 4, 2)], [8, 4, 2], 1)
     sideways = np.abs(values[:, ROW : ROW + 2]).max(axis=1) * geometry.detector_shape[0]
     level = climb < 0.9

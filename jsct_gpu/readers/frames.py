@@ -62,16 +62,16 @@ class Frames:
     def transposed(self) -> Frames:
         return replace(self, order=tuple((VIEW, COLUMN, ROW)[axis] for axis in self.order))
 
-    def read(self, indices: np.ndarray, rows: slice) -> np.ndarray:
+    def read(self, indices: np.ndarray, rows: slice, columns: slice = slice(None)) -> np.ndarray:
         """A new float32 (view, row, column) array of the frames at the ascending `indices`."""
         indices = indices if self.picked is None else self.picked[indices]
         height, width = self.frame_shape
-        frames = np.empty((len(indices), len(range(height)[rows]), width), np.float32)
+        frames = np.empty((len(indices), len(range(height)[rows]), len(range(width)[columns])), np.float32)
         steps, done = np.diff(indices), 0
         step = int(steps.min()) if steps.size else 1
         absent = tuple(axis for axis in (VIEW, ROW, COLUMN) if axis not in self.order)
         for run in np.split(indices, np.flatnonzero(steps != step) + 1):
-            wanted = (slice(int(run[0]), int(run[-1]) + 1, step), rows, slice(None))
+            wanted = (slice(int(run[0]), int(run[-1]) + 1, step), rows, columns)
             with reading(self.name), np.errstate(over="ignore", invalid="ignore"):
                 part = np.asarray(self.array[tuple(wanted[axis] for axis in self.order)])
                 frames[done : done + len(run)] = np.expand_dims(part.transpose(np.argsort(self.order)), absent)

@@ -31,15 +31,18 @@ _DECODERS = {
 
 @dataclass(frozen=True)
 class _Pages:
-    """Images that can only be decoded whole. With two axes it is one image."""
+    """Images, of which `decode` gives some rows. With two axes it is one image."""
 
     shape: tuple[int, ...]
-    decode: Callable[[int], np.ndarray]
+    decode: Callable[[int, slice], np.ndarray]
+    raw: RawArray | None = None  # if it is one image that is not compressed
 
     def __getitem__(self, window: tuple[slice, ...]) -> np.ndarray:
         if len(self.shape) == 2:
-            return self.decode(0)[window]
-        return np.stack([self.decode(index)[window[1:]].copy() for index in range(self.shape[0])[window[0]]])
+            return self.decode(0, window[0])[:, window[1]]
+        return np.stack(
+            [self.decode(index, window[1])[:, window[2]].copy() for index in range(self.shape[0])[window[0]]]
+        )
 
 
 def open_image(path: Path, files: ExitStack) -> Any:
@@ -57,15 +60,21 @@ def open_images(paths: Sequence[Path]) -> Any:
     with ExitStack() as files:
         shape = open_image(paths[0], files).shape[-2:]
 
-    def decode(index: int) -> np.ndarray:
+    raws: dict[int, RawArray] = {}  # so that each header is parsed once
+
+    def decode(index: int, rows: slice) -> np.ndarray:
         with ExitStack() as files, reading(paths[index]):
+            if index in raws:
+                return raws[index][slice(None), rows, slice(None)][0]
             image = open_image(paths[index], files)
             if image.shape not in (shape, (1, *shape)):
                 raise InputError(
                     f"{printable(paths[index])} has shape {image.shape}; expected one image of {shape}, like "
                     f"{printable(paths[0].name)}. Move it away, or choose the files with a pattern"
                 )
-            return image[(slice(None),) * len(image.shape)].reshape(shape)
+            if raw := getattr(image, "raw", None):
+                raws[index] = raw
+            return image[*[slice(None)] * (len(image.shape) - 2), rows, slice(None)].reshape(-1, shape[1])
 
     return _Pages((len(paths), *shape), decode)
 
@@ -74,12 +83,12 @@ def _open_picture(path: Path, decoder: Any) -> _Pages:
     with decoder(path) as header:
         shape = header.size[::-1]
 
-    def decode(_: int) -> np.ndarray:
+    def decode(_: int, rows: slice) -> np.ndarray:
         _require_room(path, shape, 8)
         with decoder(path) as image:
             image.verify()  # decoding alone skips the checksums
         with decoder(path) as image:
-            return _grey(path, np.asarray(image.convert("RGB") if image.mode == "P" else image))
+            return _grey(path, np.asarray(image.convert("RGB") if image.mode == "P" else image)[rows])
 
     return _Pages(shape, decode)
 
@@ -114,17 +123,51 @@ def _tiff_pages(path: Path, file: tifffile.TiffFile) -> Any:
         # tifffile stores a stack of three or four frames as the colour planes of one page.
         planes = first.samplesperpixel if count == 1 and first.planarconfig == 2 else 1
 
-    def decode(index: int) -> np.ndarray:
+        raw = _raw(path, first) if count * planes == 1 else None
+
+    def decode(index: int, rows: slice) -> np.ndarray:
         with _strict_tiff():
             page = file.pages[0 if planes > 1 else index].aspage()
             if (found := (page.imagelength, page.imagewidth)) != frame:
                 raise InputError(f"page {index} of {printable(path)} has shape {found}; expected {frame}, as page 0")
-            _require_room(path, page.shape, page.bitspersample // 8 + 1)
             _check_segments(page, file.filehandle.size)
+            if own := raw or _raw(path, page):
+                return own[slice(None), rows, slice(None)][0]
+            _require_room(path, page.shape, page.bitspersample // 8 + 1)
+            if (strips := _decode_strips(page, range(frame[0])[rows])) is not None:
+                return strips
             pixels = _decode_page(path, page, index)
-            return pixels[index] if planes > 1 else _grey(path, pixels.reshape(*frame, -1))
+            return pixels[index, rows] if planes > 1 else _grey(path, pixels.reshape(*frame, -1)[rows])
 
-    return _Pages(frame if count * planes == 1 else (count * planes, *frame), decode)
+    return _Pages(frame if count * planes == 1 else (count * planes, *frame), decode, raw)
+
+
+def _raw(path: Path, page: Any) -> RawArray | None:
+    if not page.is_final or page.samplesperpixel > 1 or page.dataoffsets[0] + page.nbytes > page.parent.filehandle.size:
+        return None
+    return RawArray(
+        path,
+        page.dataoffsets[0],
+        (1, page.imagelength, page.imagewidth),
+        page.dtype.newbyteorder(page.parent.byteorder),
+    )
+
+
+def _decode_strips(page: Any, rows: range) -> np.ndarray | None:
+    """Only those that hold the rows. None if that saves nothing, or takes a decoder that tifffile lacks."""
+    height, handle = page.rowsperstrip, page.parent.filehandle
+    if page.is_tiled or page.samplesperpixel > 1 or 2 * len(rows) > page.imagelength or page.jpegtables:
+        return None
+    strips = []
+    for index in range(rows[0] // height, rows[-1] // height + 1):
+        handle.seek(page.dataoffsets[index])
+        try:
+            strips.append(page.decode(handle.read(page.databytecounts[index]), index)[0].reshape(-1, page.imagewidth))
+        except Exception as error:
+            if "imagecodecs" in str(error):
+                return None
+            raise
+    return np.concatenate(strips)[rows[0] % height :: rows.step][: len(rows)]
 
 
 def _check_segments(page: Any, file_size: int) -> None:

@@ -3,8 +3,9 @@
 import dataclasses
 import json
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,7 @@ from ..model.grid import Grid
 from ..model.result import PassRecord
 from ..results import Maps, Result
 from ..support.errors import InputError
+from ..support.lazy import LazyVolume, lazily
 
 _COLUMNS = [field.name for field in dataclasses.fields(PassRecord)]
 _HINTS = {
@@ -36,20 +38,33 @@ def kind_of(path: Path) -> str | None:
 
 def load_result(path: PathLike) -> Result:
     """Reads a result that was saved as HDF5."""
-    with _opened(as_path("the result", path), "result", "is not a result") as file:
-        volume, account = hdf5.read_array(file, "volume"), _account(file)
-        with blaming(path):
-            return Result(volume, _grid(file["volume"]), **account)
+    return open_result(as_path("the result", path), hdf5.read_array)
 
 
 def load_maps(path: PathLike) -> Maps:
     """Reads the maps of a decomposition that were saved as HDF5."""
-    with _opened(as_path("the maps", path), "maps", "does not hold the maps") as file:
-        light, heavy, account = hdf5.read_array(file, "light"), hdf5.read_array(file, "heavy"), _account(file)
+    return open_maps(as_path("the maps", path), hdf5.read_array)
+
+
+def _on_disk(file: h5py.File, name: str) -> LazyVolume:
+    hdf5.check_written(dataset := hdf5.dataset(file, name))
+    return LazyVolume(dataset.shape, dataset.dtype, partial(hdf5.read_slices, Path(file.filename).absolute(), name))
+
+
+def open_result(path: Path, read: Callable[[h5py.File, str], Any] = _on_disk) -> Result:
+    with _opened(path, "result", "is not a result") as file:
+        volume, account = read(file, "volume"), _account(file)
+        with blaming(path):
+            return Result(volume, _grid(file["volume"]), **account)
+
+
+def open_maps(path: Path, read: Callable[[h5py.File, str], Any] = _on_disk) -> Maps:
+    with _opened(path, "maps", "does not hold the maps") as file:
+        light, heavy, account = read(file, "light"), read(file, "heavy"), _account(file)
         first, second = (hdf5.attribute_text(file[name], "material") or "" for name in ("light", "heavy"))
         energies = tuple(file.attrs["energies_kev"].tolist())
         if hdf5.check_version(file) > 1:
-            account["reliable"] = hdf5.read_array(file, "reliable") != 0
+            account["reliable"] = lazily(lambda values: values != 0, read(file, "reliable"), dtype=bool)
         with blaming(path):
             return Maps(light, heavy, _grid(file["light"]), materials=(first, second), energies_kev=energies, **account)
 

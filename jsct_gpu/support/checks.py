@@ -3,6 +3,7 @@
 import difflib
 import math
 import numbers
+import re
 from collections.abc import Callable, Iterable
 from typing import Any, TypeVar
 
@@ -122,13 +123,23 @@ def size_text(size: float) -> str:
     return f"{size:,.1f} TB"
 
 
+def size(name: str, value: Any) -> float:
+    """Bytes, as a number or as text such as 8GB, 512M or 1.5GiB."""
+    if not isinstance(value, str):
+        return positive(name, value)
+    if not (found := re.fullmatch(r"\s*(\d+\.?\d*(?:e\+?\d+)?|\.\d+)\s*(?:([kmgt])(i?))?b?\s*", value.lower())):
+        raise InputError(f"{name} is {value!r}; expected bytes, such as 8GB, 512MiB or 8e9")
+    return positive(name, float(found[1]) * (1024 if found[3] else 1000) ** " kmgt".index(found[2] or " "))
+
+
 def free_host_bytes() -> int:
     """Memory that this process can still take, within the limits of its control groups and its address space."""
     process = psutil.Process()
     used = process.memory_info()
     limits = [psutil.virtual_memory().available, *room_in_control_groups(used.rss)]
-    if hasattr(psutil, "RLIMIT_AS") and (cap := process.rlimit(psutil.RLIMIT_AS)[0]) != psutil.RLIM_INFINITY:
-        limits.append(cap - used.vms)
+    for name, taken in (("RLIMIT_AS", used.vms), ("RLIMIT_DATA", getattr(used, "data", used.rss))):
+        if hasattr(psutil, name) and (cap := process.rlimit(getattr(psutil, name))[0]) != psutil.RLIM_INFINITY:
+            limits.append(cap - taken)
     return max(int(min(limits)), 0)
 
 

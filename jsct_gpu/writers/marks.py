@@ -2,9 +2,10 @@
 
 from ..model.beam.maps import MapsData
 from ..model.result import ResultData
+from ..model.volumes import Volumes
 
 
-def incompleteness(made: ResultData | MapsData) -> str:
+def incompleteness(made: ResultData | MapsData | Volumes) -> str:
     """Empty for a whole one."""
     if not (lost := made.settings.get("lost")):
         return ""

@@ -3,15 +3,17 @@
 import warnings
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, BinaryIO
 
 import numpy as np
 
 from ..files.atomic import atomic_path
 from ..files.text import PathLike, printable
 from ..model.grid import Grid
+from ..model.volumes import Volumes, as_floats
 from ..support import checks
 from ..support.errors import InputError
+from .marks import incompleteness
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -24,22 +26,65 @@ _UPRIGHT_PLANES = (("axial", 0, 1, 2), ("coronal", 1, 0, 2), ("sagittal", 2, 0, 
 def save_slices(path: PathLike, volumes: Mapping[str, Any], grid: Grid, *, overwrite: bool = False) -> None:
     """Writes a PNG with the middle axial, coronal and sagittal slices of each titled volume, side by side."""
     with atomic_path(path, overwrite=overwrite) as temporary:
-        draw_slices(temporary, volumes, grid)
+        write_png(temporary, figure_of_slices(volumes, grid))
 
 
-def draw_slices(path: Path, volumes: Mapping[str, Any], grid: Grid, warning: str = "") -> None:
-    arrays = {title: checks.host_array("the volume", volume) for title, volume in volumes.items()}
+def draw_volumes(path: Path, volumes: Volumes, **looks: Any) -> None:
+    name, volume = volumes.first
+    write_png(path, figure_of_slices({"": volume}, volumes.grid, name, **looks), incompleteness(volumes))
+
+
+def figure_of_slices(
+    volumes: Mapping[str, Any],
+    grid: Grid,
+    name: str = "attenuation",
+    window: tuple[float, float] | None = None,
+    slice: Any = None,
+) -> "Figure":
+    arrays = {title: as_floats(volume) for title, volume in volumes.items()}
     if {array.shape for array in arrays.values()} != {grid.shape}:
         raise InputError(f"expected at least one volume, each of the grid's shape, {grid.shape}")
-    low, high = grey_window(list(arrays.values()))
+    (low, high), indices = window or grey_window(list(arrays.values())), indices_at(grid, slice)
 
     def paint(title: str, cut: int) -> tuple[str, np.ndarray]:
-        index = grid.shape[cut] // 2
-        return f"at {'zyx'[cut]} = {grid.coordinates()[cut][index]:.4g} mm", arrays[title].take(index, cut)
+        place = f"at {'zyx'[cut]} = {grid.coordinates()[cut][indices[cut]]:.4g} mm"
+        return place, plane_of(arrays[title], cut, indices[cut])
 
     figure, image = draw_planes(list(arrays), grid, paint, cmap="gray", vmin=low, vmax=high)
-    figure.colorbar(image, ax=figure.axes, label="attenuation (1/mm)", location="bottom", extend="max", aspect=40)
-    write_png(path, figure, warning)
+    label = "attenuation (1/mm)" if name == "attenuation" else name
+    figure.colorbar(image, ax=figure.axes, label=label, location="bottom", extend="max", aspect=40)
+    return figure
+
+
+def check_window(name: str, value: Any) -> tuple[float, float]:
+    low, high = checks.per_axis(name, value, ("low", "high"), checks.finite)
+    if not low < high:
+        raise InputError(f"{name} is {value!r}; expected the values that are black and white, the lower first")
+    return low, high
+
+
+def check_slice(name: str, value: Any) -> tuple[float, ...]:
+    values = np.ravel(checks.finite_array(name, value)).tolist()
+    if len(values) not in (1, 3):
+        raise InputError(f"{name} has {len(values)} values; expected z, or a point as (z, y, x), in millimetres")
+    return tuple(values)
+
+
+def indices_at(grid: Grid, point: tuple[float, ...] | None) -> list[int]:
+    """Of the voxel there. The axes that it leaves out are cut in the middle."""
+    indices = [length // 2 for length in grid.shape]
+    for axis, (place, places) in enumerate(zip(point or (), grid.coordinates(), strict=False)):
+        indices[axis] = int(np.argmin(np.abs(places - place)))
+        if abs(places[indices[axis]] - place) > grid.voxel_size[axis] * 0.501:
+            raise InputError(
+                f"the slice at {'zyx'[axis]} = {place:g} mm lies outside the volume; expected "
+                f"{places[0]:.5g} to {places[-1]:.5g}"
+            )
+    return indices
+
+
+def plane_of(volume: Any, axis: int, index: int) -> np.ndarray:
+    return np.asarray(volume[(np.s_[:],) * axis + (index,)])
 
 
 def draw_planes(
@@ -72,7 +117,7 @@ def draw_planes(
     return figure, image
 
 
-def write_png(path: Path, figure: "Figure", warning: str = "") -> None:
+def write_png(path: Path | BinaryIO, figure: "Figure", warning: str = "") -> None:
     if warning:
         figure.suptitle(warning.replace(": ", "\n", 1), color="red", fontsize=10)
     with warnings.catch_warnings():
@@ -80,7 +125,7 @@ def write_png(path: Path, figure: "Figure", warning: str = "") -> None:
         figure.savefig(path, format="png", dpi=110, metadata={"Warning": warning or None})
 
 
-def grey_window(volumes: list[np.ndarray]) -> tuple[float, float]:
+def grey_window(volumes: list[Any]) -> tuple[float, float]:
     """Black and white levels that show the bulk of the matter, and let a little metal saturate."""
     samples = [volume[tuple(slice(None, None, n // 128 + 1) for n in volume.shape)].ravel() for volume in volumes]
     values = np.concatenate(samples).astype(np.float64)

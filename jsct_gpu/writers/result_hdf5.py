@@ -12,17 +12,18 @@ from ..files.hdf5_writing import create, set_attributes, write_array, write_text
 from ..model.beam.maps import MapsData
 from ..model.grid import Grid
 from ..model.result import PassRecord, ResultData
+from ..model.volumes import as_floats
 from ..support.errors import InputError
 from .marks import incompleteness
 
 
-def write_hdf5(path: Path, result: ResultData, volume: np.ndarray) -> None:
+def write_hdf5(path: Path, result: ResultData) -> None:
     with create(path, "result") as file:
-        write_volume(file, "volume", volume, result.grid, "1/mm")
+        write_volume(file, "volume", as_floats(result.volume), result.grid, "1/mm")
         write_account(file, result)
 
 
-def write_volume(file: h5py.File, name: str, volume: np.ndarray, grid: Grid, units: str) -> None:
+def write_volume(file: h5py.File, name: str, volume: Any, grid: Grid, units: str) -> None:
     write_array(
         file,
         name,

@@ -10,7 +10,7 @@ import scipy.optimize
 import jsct_gpu as jsct
 from jsct_gpu.algorithms.priors.edge_preserving import EdgePreserving
 from jsct_gpu.engine.driver import Driver
-from jsct_gpu.engine.reconstruction import plan_whole
+from jsct_gpu.engine.job import plan_whole
 from jsct_gpu.model.catalog import ALGORITHMS, Recipe
 from tests.reference import Reference
 from tests.scanners import distance

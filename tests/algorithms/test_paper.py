@@ -8,7 +8,7 @@ import scipy.sparse.linalg
 import jsct_gpu as jsct
 from jsct_gpu.algorithms.subsets import visiting_order
 from jsct_gpu.engine.driver import Driver
-from jsct_gpu.engine.reconstruction import plan_whole
+from jsct_gpu.engine.job import plan_whole
 from tests.reference import Reference
 from tests.scanners import distance
 

@@ -9,8 +9,7 @@ import pytest
 import jsct_gpu as jsct
 from jsct_gpu.simulate import Box, Ellipsoid
 from tests.belts import CONVEX, GRID, STATED, assert_no_seam, bag, scanned, scanner, two_tubes
-from tests.cli.running import jsct as command
-from tests.scanners import circle, distance, exact_scan, phantom
+from tests.scanners import distance, exact_scan
 
 
 @cache
@@ -94,27 +93,6 @@ def test_a_parallel_beam_is_split_by_its_rows(monkeypatch, rings):
     leave_room(monkeypatch, 0.6, scan, None, **options)
     result = jsct.reconstruct(scan, device="cpu", **options)
     assert result.settings["slabs"] > 1 and distance(result.volume, expected) < 0.005
-
-
-def test_a_wide_cone_is_refused_with_the_reason(monkeypatch):
-    scan = exact_scan(phantom(), circle(source_to_axis=70.0, source_to_detector=120.0, detector_shape=(30, 35)))
-    leave_room(monkeypatch, 0.6, scan, grid := jsct.Grid((16, 18, 21), 4.0))
-    with pytest.raises(jsct.MemoryLimitError, match=r"slabs cannot work here.*wide circular cone"):
-        jsct.reconstruct(scan, grid, device="cpu")
-
-
-def test_a_file_too_large_for_the_host_is_read_piece_by_piece(monkeypatch, tmp_path, capsys):
-    def little_room(recording, part):
-        if len(part.views) > 100:
-            raise jsct.MemoryLimitError("it is too large.")
-
-    whole()[0].save(tmp_path / "scan.h5")
-    monkeypatch.setattr("jsct_gpu.preparation.counting.require_room", little_room)
-    flags = "--strength 3e5 --delta 9e-4 --model-error 0.1 --metal-above 0.1 --algorithm vr-js --passes 16 --device cpu"
-    words = ["reconstruct", tmp_path / "scan.h5", "-o", tmp_path / "a.h5", "--shape", *GRID.shape, "--voxel-size", 4]
-    assert command(*words, "--center", "auto") == 1 and "piece by piece" in capsys.readouterr().err
-    assert command(*words, *flags.split()) == 0
-    assert_no_seam(jsct.load_result(tmp_path / "a.h5").volume, whole()[1])
 
 
 @pytest.mark.gpu

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jsct_gpu as jsct
-from jsct_gpu.engine.reconstruction import plan_whole
+from jsct_gpu.engine.job import plan_whole
 from jsct_gpu.simulate import Box, Cylinder, Ellipsoid, rasterize
 from tests.scanners import distance, exact_scan
 

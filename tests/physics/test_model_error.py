@@ -5,7 +5,7 @@ import pytest
 
 import jsct_gpu as jsct
 from jsct_gpu.engine.driver import Driver
-from jsct_gpu.engine.reconstruction import plan_whole
+from jsct_gpu.engine.job import plan_whole
 from jsct_gpu.simulate import Box, Cylinder, line_integrals, rasterize
 from tests.reference import Reference, system_matrix
 from tests.scanners import GRID, circle, distance, exact_scan, helix, phantom

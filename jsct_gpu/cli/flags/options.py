@@ -12,6 +12,7 @@ from ...model.geometry import Geometry
 from ...model.grid import Grid
 from ...model.options import DECLARED
 from ...model.penalty import Penalty
+from ...model.scan import ScanData
 from ...support import checks
 from ...support.errors import InputError
 
@@ -22,6 +23,15 @@ _TITLES = {
 _PROBLEM = ("grid", "penalty", "beam", "engine")  # the groups of flags that say what is solved, and on what
 
 
+class Once(argparse.Action):
+    """For a flag whose first value would otherwise be dropped without a word."""
+
+    def __call__(self, parser: Any, namespace: Any, values: Any, option_string: str | None = None) -> None:
+        if getattr(namespace, self.dest) not in (self.default, values):
+            parser.error(f"{option_string} is given twice, and this command takes only one")
+        setattr(namespace, self.dest, values)
+
+
 def add_command(subparsers: Any, name: str, summary: str) -> argparse.ArgumentParser:
     return subparsers.add_parser(name, help=summary, description=f"{summary[0].upper()}{summary[1:]}.")
 
@@ -29,8 +39,18 @@ def add_command(subparsers: Any, name: str, summary: str) -> argparse.ArgumentPa
 def add_output(
     parser: argparse.ArgumentParser, metavar: str, meaning: str, default: str | None = None, *, several: bool = False
 ) -> None:
-    how: dict[str, Any] = {"nargs": "+", "action": "extend"} if several else {"default": default}
+    how: dict[str, Any] = {"nargs": "+", "action": "extend"} if several else {"default": default, "action": Once}
     parser.add_argument("-o", "--output", type=Path, required=default is None, metavar=metavar, help=meaning, **how)
+    _add_manners(parser)
+
+
+def add_outputs(parser: argparse.ArgumentParser, meaning: str, *, required: bool = True) -> None:
+    meaning += "; repeat it for several"
+    parser.add_argument("-o", "--output", type=Path, required=required, action="append", metavar="FILE", help=meaning)
+    _add_manners(parser)
+
+
+def _add_manners(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--overwrite", action="store_true", help="replace outputs that exist")
     parser.add_argument("-q", "--quiet", action="store_true", help="show no progress or notes, only warnings")
 
@@ -54,7 +74,8 @@ def add_group(parser: argparse.ArgumentParser, group: str) -> Any:
     return added
 
 
-def add_problem_options(parser: argparse.ArgumentParser) -> None:
+def add_problem_options(parser: argparse.ArgumentParser) -> Any:
+    """Returns the grid's group."""
     grid, penalty, beam, _ = (add_group(parser, group) for group in _PROBLEM)
     grid.add_argument("--shape", nargs="+", metavar="N", help="voxels along each axis")
     grid.add_argument("--voxel-size", nargs="+", metavar="MM", help="edges of a voxel")
@@ -64,6 +85,7 @@ def add_problem_options(parser: argparse.ArgumentParser) -> None:
     penalty.add_argument("--strength", type=float, metavar="LAMBDA", help="the penalty's weight; 0 for none")
     penalty.add_argument("--delta", type=float, help="the difference in 1/mm above which edges are kept")
     penalty.add_argument("--neighbors", type=int, metavar="{6,26}", help="neighbours of a voxel (default: 6)")
+    return grid
 
 
 def given(args: argparse.Namespace, *names: str) -> dict[str, Any]:
@@ -125,6 +147,16 @@ class GridRequest:
             _per_axis("--voxel-size", args.voxel_size, checks.positive),
             _per_axis("--grid-center", args.grid_center, checks.finite),
         )
+
+    def of(self, scan: ScanData) -> Grid | None:
+        """A scan on disk may have to be read for its geometry, so that is asked for only if it matters."""
+        if self.shape and self.voxel_size:
+            return Grid(self.shape, self.voxel_size, self.center or 0.0)
+        return self(scan.geometry) if self.shape or self.voxel_size or self.center else None
+
+    def one_slice(self, geometry: Geometry, z: float) -> Grid:
+        grid = self(geometry) or default_grid(geometry)
+        return Grid((1, *grid.shape[1:]), grid.voxel_size, (checks.finite("--slice", z), *grid.center[1:]))
 
     def __call__(self, geometry: Geometry) -> Grid | None:
         if self.shape and self.voxel_size:

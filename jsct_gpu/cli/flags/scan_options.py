@@ -1,6 +1,8 @@
 """The flags that say how to read a scan and how to write a volume."""
 
 import argparse
+import os
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +15,7 @@ _READING = (
     *("data", "axes", "flats", "darks", "blank", "mask", "find_bad_rays", "line_integrals", "scale"),
     *("bin", "views", "rows", "background", *SPECTRUM),
 )
-_WRITING = ("water", "bag_id", "quantity")
+_WRITING = ("water", "bag_id", "quantity", "window")
 
 
 def add_scan_options(parser: argparse.ArgumentParser, *, in_a_row: bool = False) -> None:
@@ -89,14 +91,48 @@ def input_files(scan: Path, options: dict[str, Any]) -> list[Path]:
     return loading.input_files(scan, options)
 
 
-def add_output_options(parser: argparse.ArgumentParser, *, maps: bool = True) -> None:
-    group = parser.add_argument_group("DICOS output")
-    group.add_argument("--water", type=float, metavar="MU", help="in 1/mm (default: water's at the energy, or 0.02)")
-    group.add_argument("--bag-id", metavar="TEXT", help="the identifier of the scanned object")
+def add_output_options(parser: argparse.ArgumentParser, *, maps: bool = True, slices: tuple[str, ...] = ()) -> None:
+    group = parser.add_argument_group("outputs")
+    meaning = "for DICOS and DICOM, in 1/mm (default: water's at the energy, or 0.02)"
+    group.add_argument("--water", type=float, metavar="MU", help=meaning)
+    group.add_argument("--bag-id", metavar="TEXT", help="likewise: the identifier of the scanned object")
+    group.add_argument("--window", nargs=2, type=float, metavar=("LOW", "HIGH"), help="a picture's black and white")
+    meaning = "where a picture cuts the volume, in millimetres: Z, or Z Y X (default: the middle)"
+    group.add_argument("--at", *slices, nargs="+", type=float, metavar="MM", help=meaning)
     if maps:
-        meaning = "of maps, for TIFF and NIfTI: attenuation, electron_density, z_effective or reliable alone"
-        parser.add_argument("--quantity", metavar="NAME", help=meaning)
+        meaning = "of maps: attenuation, electron_density, z_effective or reliable alone; once, or for each output"
+        group.add_argument("--quantity", action="append", metavar="NAME", help=meaning)
 
 
 def output_options(args: argparse.Namespace) -> dict[str, Any]:
-    return given(args, *(name for name in _WRITING if name in args))
+    """For one output."""
+    if len(getattr(args, "quantity", None) or ()) > 1:
+        raise InputError("--quantity is given more than once; expected it once, or once for each -o")
+    return {name: value[0] if name == "quantity" else value for name, value in _writing(args).items()}
+
+
+def writer(args: argparse.Namespace, inputs: list[Path], *, of_maps: bool) -> Callable[[Any], None]:
+    """It saves to every -o. Their faults are raised now."""
+    from ...writers.results import output_check, save, shared_out
+
+    paths, overwrite = [path.absolute() for path in args.output], args.overwrite
+    if len(set(map(os.path.realpath, paths))) < len(paths):
+        raise InputError("-o names the same file twice. Give each output a name of its own")
+    if len(quantities := getattr(args, "quantity", None) or ()) == len(paths) > 1:
+        shared = shared_out(args.output, {name: own for name, own in _writing(args).items() if name != "quantity"})
+        each = [own | {"quantity": name} for own, name in zip(shared, quantities, strict=True)]
+    else:
+        each = shared_out(args.output, output_options(args))
+    for path, options in zip(args.output, each, strict=True):
+        output_check(1 + of_maps)(path, overwrite=overwrite, inputs=inputs, **options)
+
+    def write(made: Any) -> None:
+        # A picture may yet be refused for its slice, and should then cost no other output.
+        for path, options in sorted(zip(paths, each, strict=True), key=lambda output: "slice" in output[1]):
+            save(made, path, overwrite=overwrite, **options)
+
+    return write
+
+
+def _writing(args: argparse.Namespace) -> dict[str, Any]:
+    return given(args, *(name for name in _WRITING if name in args)) | ({"slice": args.at} if args.at else {})

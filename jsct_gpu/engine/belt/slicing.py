@@ -227,7 +227,7 @@ class Slicer:
         if self._plan is None and list(map(len, at_once)) != list(map(len, self._each)):  # worth it only for an object
             plan = self._planned(scans, kept)
         announce, self._latest_plan = self._latest_plan is None, plan
-        return Slab(plan, cutter.part(cut), self._watcher, announce=announce), stop, plan
+        return Slab(plan, cutter.part(cut).detached(), self._watcher, announce=announce), stop, plan
 
     @staticmethod
     def _shows_something(rays: Rays, photon: float | None) -> bool:

@@ -31,7 +31,7 @@ _SINGLE = ("projector", "initial", "subsets")
 Piece = ScanData | Sequence[ScanData | Views | None]
 
 
-@takes_options([name for name in DECLARED if not name.startswith(("checkpoint", "slabs"))])
+@takes_options([name for name in DECLARED if not name.startswith(("checkpoint", "slabs", "scratch"))])
 def stream(
     pieces: Iterable[ScanData | Sequence[ScanData | None]],
     grid: Grid,
@@ -68,7 +68,6 @@ def _warn_of_losses(scan: int, views: Views) -> None:
 class Manner:
     """How a belt is followed."""
 
-    is_one_scan: bool = False  # which has one set of settings, and no conveyor to leave out
     whole_bags: bool = False
     gap: float = GAP_MM
     lanes: Sequence[Lane] = ()  # for each scan, if something is known of them
@@ -144,8 +143,7 @@ class Belt:
             self._grid, each, energies, self._watcher, manner.finished, manner.gap, whole_bags=manner.whole_bags
         )
         self._lanes = list(manner.lanes) or [
-            Lane(None if manner.is_one_scan else EmptyBelt(None, prompt=not manner.whole_bags), Encoder())
-            for _ in scans
+            Lane(EmptyBelt(None, prompt=not manner.whole_bags), Encoder()) for _ in scans
         ]
 
     def _taken(self, placed: list[list[Views]], *, last: bool = False) -> Iterator[Work]:

@@ -17,6 +17,7 @@ from ...model.scan import ScanData
 from ...physics.attenuation import DARKEST
 from ...physics.sample import Sample
 from ...preparation.calibration import digest
+from ...preparation.stored import sample_of
 from ...support import checks
 from ...support.errors import InputError
 from ..energies import Energies
@@ -86,7 +87,10 @@ def calibrate(
         raise InputError("references are given, which tell of the beam. Add 'spectrum' or 'scatter' to fit")
 
     trials_of = partial(Trials, grid=grid, options=options)
-    found = [Calibration(pixel_size=pixel_size(own.geometry), depth=_depth(own), scan=digest(own)) for own in scans]
+    found = [
+        Calibration(pixel_size=pixel_size(own.geometry), depth=_depth(sample_of(own)), scan=digest(own))
+        for own in scans
+    ]
     if of_rays := groups & {"geometry", "views"}:
         found = [fit_geometry(own, trials_of, start, of_rays) for own, start in zip(scans, found, strict=True)]
     # Last, since rays that lie wrongly make streaks, which pass for unevenness; a wrong beam moves no edge.

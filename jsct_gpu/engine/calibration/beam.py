@@ -12,6 +12,7 @@ from ...physics.evidence import LEAST_GAIN
 from ...physics.filtration import bowtie_in, filtration_of, has_bowtie
 from ...physics.scatter import KINDS
 from ...preparation.calibration import spectrum_under
+from ...preparation.stored import sample_of
 from .calibration import Calibration
 from .copies import COARSE, FINE, Copy
 from .criteria import Criterion, of_a_known_flaw, of_solids, of_solids_and_views
@@ -35,7 +36,7 @@ def with_label(scan: ScanData, calibration: Calibration) -> Calibration:
     if has_bowtie(scan.spectrum):
         return found
     spectrum = spectrum_under(replace(found, bowtie=np.zeros(0)), scan) or scan.spectrum
-    return replace(found, bowtie=bowtie_in(scan.blank, scan.geometry, spectrum))
+    return replace(found, bowtie=bowtie_in(sample_of(scan).blank, scan.geometry, spectrum))
 
 
 def fit_beams(

@@ -13,6 +13,7 @@ from ...model.grid import Grid
 from ...model.scan import ScanData
 from ...preparation.calibration import applied, digest, of_the_scanner
 from ...preparation.scan import Scan
+from ...preparation.stored import StoredScan
 from ...readers.calibration_json import read_calibration
 from ...support import checks
 from ...support.errors import InputError, warnings_into
@@ -26,10 +27,10 @@ class Calibration(CalibrationData):
     def apply(self, scan: ScanData) -> Scan:
         """A new scan. On another scan than its own, this applies only what belongs to the scanner."""
         if digest(checks.instance("scan", scan, ScanData)) != self.scan:
-            return applied(of_the_scanner(self), scan)
+            return under(of_the_scanner(self), scan)
         if any(len(values) != scan.geometry.views for values in self.of_views.values()):
             raise InputError("the calibration was made on this scan, but has not a value for each view. Make it again")
-        return applied(self, scan, np.arange(scan.geometry.views), scan.geometry.views)
+        return under(self, scan)
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Writes it as JSON, whole or not at all."""
@@ -54,6 +55,12 @@ class Calibration(CalibrationData):
             before = reconstruct(scan, grid, algorithm="vr-js", device=device)
         after = reconstruct(scan, before.grid, algorithm="vr-js", device=device, calibrate=self)
         save_slices(path, {"As described": before.volume, "Calibrated": after.volume}, before.grid, overwrite=overwrite)
+
+
+def under(calibration: CalibrationData, scan: ScanData) -> Scan:
+    if isinstance(scan, StoredScan):
+        return scan.under(calibration)
+    return applied(calibration, scan, np.arange(scan.geometry.views), scan.geometry.views)
 
 
 def load_calibration(path: str | os.PathLike[str]) -> Calibration:

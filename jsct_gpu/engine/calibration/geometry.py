@@ -14,6 +14,7 @@ from ...model.scan import ScanData
 from ...physics.evidence import LEAST_GAIN
 from ...preparation.axis import SURE_OFFSET, match_opposites
 from ...preparation.calibration import applied, of_the_scanner
+from ...preparation.stored import with_all_columns
 from ...support.errors import InputError
 from .calibration import Calibration
 from .copies import COARSE, FINE, Copy
@@ -84,7 +85,11 @@ def _best_start(trials: Trials, given: Calibration) -> Calibration:
 
 def _with_sharp_axis(scan: ScanData, found: Calibration, wide: int) -> Calibration:
     """In the detector's own pixels, as `--center auto` finds it, if that lies within what the binning has hidden."""
-    if not SURE_OFFSET < abs(offset := _offset_by_opposites(applied(of_the_scanner(found), scan))) < wide / 4:
+    if (
+        not SURE_OFFSET
+        < abs(offset := _offset_by_opposites(applied(of_the_scanner(found), with_all_columns(scan))))
+        < wide / 4
+    ):
         return found
     values = {**found.values, "axis": found.values.get("axis", 0.0) + offset}
     return replace(found, values=values, errors={**found.errors, "axis": SURE_OFFSET / 2})

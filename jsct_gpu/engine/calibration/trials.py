@@ -68,7 +68,8 @@ class Trials:
         self._recorded = self._recorded or [
             own.options.settings(Kept.IN_CHECKPOINT) | part.extent.settings() for own in plan.channels
         ]
-        with Driver(plan.with_options(projector="native"), part, self._options["device"]).solved() as driver:
+        (driver := Driver(plan.with_options(projector="native"), part, self._options["device"])).require_room()
+        with driver.solved():
             return [_trial(run, driver.xs, rays) for run, rays in zip(driver.runs, part.rays, strict=True)]
 
     def _following(self, calibration: CalibrationData) -> Grid:

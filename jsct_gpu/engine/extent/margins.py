@@ -56,8 +56,8 @@ class Extent:
     def warn_of_rims(self, volume: np.ndarray) -> None:
         if not self.unsure:
             return
-        means = volume.mean(axis=(1, 2), dtype=np.float64)
-        depth = min(3, (len(means) - 1) // 2)
+        depth = min(3, (len(volume) - 1) // 2)
+        means = {at: volume[at].mean(dtype=np.float64) for at in (0, depth, -1 - depth, -1)}
         bright = {"low": means[0] > _RIM * means[depth], "high": means[-1] > _RIM * means[-1 - depth], "side": True}
         if any(bright[where] for where in self.unsure):
             warn(

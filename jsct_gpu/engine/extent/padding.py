@@ -6,23 +6,29 @@ from typing import Any
 
 import numpy as np
 
-from ...coverage import Frame, elevation, field_radius, gaps, nearest_to_axis, widest_half_width
+from ...coverage import Frame, elevation, field_radius, gaps, nearest_to_axis, stays_in_place, widest_half_width
 from ...devices.rays import Measurements
 from ...model.geometry import Geometry, pixel_rays, select_views
 from ...model.grid import Grid
+from ...physics.attenuation import DARKEST
 from ...support.arrays import beside, module_of, on_host
 from ...support.sampling import evenly
 from .margins import Extent
 
 _LEAST_LOSS = 0.05  # the loss of counts that marks a ray as passing through the object, unless noise is larger
 _BEYOND_THE_FIELD = 1.25  # an object that overflows the detector is given this many radii of the field
+_OUTER, _WIDEST = 0.7, 3.0  # likewise: the rays that tell how far it reaches, and the most that it is given
 _WIDEST_PLATE = 4  # radii of the field. Rays that graze a plate would ask for a grid without end
 _SAMPLE = 256, 16, 96  # views, rows and columns
+_EXACT_ROWS = 1 << 20  # in all views together
 _SLACK = 0.01  # voxels, so that rounding adds no slice
 
 
-def find_extent(data: Measurements, geometry: Geometry, grid: Grid, *, if_unsure: bool) -> Extent:
-    """Pads where rays that miss the grid are attenuated; with `if_unsure`, also where the object only may reach out."""
+def find_extent(data: Measurements, geometry: Geometry, grid: Grid, *, if_unsure: bool, far: bool = False) -> Extent:
+    """Pads where rays that miss the grid are attenuated; with `if_unsure`, also where the object only may reach out.
+
+    An object that overflows the detector gets a narrow rim; or if `far`, as much as its shadow suggests.
+    """
     frame = Frame.of(geometry, aligned=True)
     upright, turned, data = frame.geometry(geometry), frame.grid(grid), _in_frame(data, frame)
     if elevation(upright):
@@ -30,7 +36,7 @@ def find_extent(data: Measurements, geometry: Geometry, grid: Grid, *, if_unsure
     elif np.abs(upright.vectors[:, 11]).min() < 0.7 * np.linalg.norm(upright.vectors[:, 9:], axis=1).max():
         return Extent(grid)  # it turns about no one axis
     else:
-        found = _for_a_level_beam(data, upright, turned, if_unsure)
+        found = _for_a_level_beam(data, upright, turned, if_unsure, far)
     return _from_frame(found, frame, grid)
 
 
@@ -88,13 +94,13 @@ def _for_a_tilted_beam(data: Measurements, geometry: Geometry, grid: Grid) -> Ex
     return Extent(grid, ((along[0], along[1]), *sideways))
 
 
-def _for_a_level_beam(data: Measurements, geometry: Geometry, grid: Grid, if_unsure: bool) -> Extent:
+def _for_a_level_beam(data: Measurements, geometry: Geometry, grid: Grid, if_unsure: bool, far: bool) -> Extent:
     silhouettes, unsure = _Silhouettes(data, geometry, grid), []
     radius = silhouettes.radius if silhouettes.beside else 0.0
     if silhouettes.overflow:
         reach = _BEYOND_THE_FIELD * field_radius(geometry)
         if if_unsure or silhouettes.beside:
-            radius = reach
+            radius = max(reach, silhouettes.extrapolated_radius(data)) if far and stays_in_place(geometry) else reach
         elif _BEYOND_THE_FIELD * max(map(max, _sideways(grid, field_radius(geometry), geometry))) > 1:
             unsure.append("side")
     sideways = _sideways(grid, radius, geometry)
@@ -126,10 +132,26 @@ class _Silhouettes:
 
         self.radius = 1.03 * float(np.quantile(distance[dark], 0.9999)) if dark.any() else 0.0
         rim = distance[..., [0, -1]] > 0.6 * distance.max()  # not the short side of a half fan
+        self._views, self._distance = views, distance
         self.overflow = bool(np.count_nonzero(dark[..., [0, -1]] & rim) > max(3, 0.01 * rim.sum()))
 
         last = z < max(z.min(), 0) + 0.25, z > min(z.max(), top) - 0.25
         self.at_ends = [bool(chosen.any() and dark[chosen].mean() > 0.05) for chosen in last]
+
+    def extrapolated_radius(self, data: Measurements) -> float:
+        """Of the even cylinder whose shadow falls off as the mean one does near the field's rim.
+
+        An interior scan fixes its values only once the object's outline is known.
+        """
+        with beside(data.counts):
+            passed = on_host(_transmission(data, np.ix_(self._views, *self.rays[1:])))
+        rows, field = self.dark[..., [0, -1]].any(axis=(0, 2)), self._distance.max()
+        squares = np.mean(np.log(np.maximum(passed[:, rows], DARKEST)), axis=(0, 1)) ** 2
+        distances = self._distance[:, rows].mean(axis=(0, 1))
+        if np.count_nonzero(outer := distances > _OUTER * field) < 4:
+            return 0.0
+        slope, at_the_axis = np.polyfit(distances[outer] ** 2, squares[outer], 1)
+        return min(math.sqrt(at_the_axis / -slope) if slope < 0 else math.inf, _WIDEST * field)
 
 
 @lru_cache(maxsize=2)
@@ -203,13 +225,14 @@ def _sideways(grid: Grid, radius: float, geometry: Geometry) -> list[tuple[int, 
 def row_heights(geometry: Geometry, grid: Grid) -> tuple[np.ndarray, np.ndarray]:
     """The lowest and highest z, in slices, of each (view, row) over the grid's footprint. NaN if it passes beside."""
     views, rows, columns = geometry.shape
-    chunks = np.array_split(np.arange(views), -(-views * rows // 50_000) if views > 1 else 1)
-    spans = []
+    knots = evenly(rows, rows if views * rows <= _EXACT_ROWS else 129)  # both are nearly straight in between
+    chunks = np.array_split(np.arange(views), -(-views * len(knots) // 10_000) if views > 1 else 1)
+    spans = np.empty((2, views, rows), np.float64 if len(knots) == rows else np.float32)
     for chunk in filter(len, chunks):
-        low, high = _heights(select_views(geometry, chunk), grid, np.arange(rows), evenly(columns, 17))
-        spans.append((np.fmin.reduce(low, axis=2), np.fmax.reduce(high, axis=2)))
-    low, high = (np.concatenate(parts) for parts in zip(*spans, strict=True))
-    return low, high
+        low, high = _heights(select_views(geometry, chunk), grid, knots, evenly(columns, 17))
+        for span, found in zip(spans, (np.fmin.reduce(low, axis=2), np.fmax.reduce(high, axis=2)), strict=True):
+            span[chunk] = found if len(knots) == rows else [np.interp(np.arange(rows), knots, own) for own in found]
+    return spans[0], spans[1]
 
 
 def _along_z(

@@ -1,4 +1,4 @@
-"""The one way to cut a part into slabs: the rays that touch some slices, on all the slices that those rays cross.
+"""Cutting a part into slabs that need nothing else: the rays that touch some slices, on all that those rays cross.
 
 The slices that are kept then come out as they would in the whole. docs/benchmarks/slabs.md says how closely.
 """
@@ -12,10 +12,11 @@ import numpy as np
 from ...coverage import resolution, view_heights
 from ...model.geometry import Geometry
 from ...model.grid import Grid
+from ...model.window import Window
 from ...support.sampling import evenly
 from ..extent import Extent, row_heights
 from . import Part, Rays
-from .scans import part_of, rays_of
+from .scans import Deferred
 
 GUARD = 2  # slices beyond the kept ones whose rays are taken too; with one, a dense object shows the seam
 _WORTHWHILE = 0.6  # of the slices, the most that the thinnest slabs of a circular scan may need
@@ -56,31 +57,31 @@ class Cutter:
         overlap = min((len(inner.crossed) - len(inner.kept)) / 4, len(inner.kept) / 2)
         return self._cuts_at(np.array([first, *np.linspace(first + overlap, stop - overlap, count + 1)[1:-1], stop]))
 
-    def obstacle(self) -> str:
-        """The reason why slabs cannot work, if there is one."""
+    def is_worthwhile(self) -> bool:
+        """Not in a wide circular cone, where each slab would be most of the whole volume."""
         if all(travel(rays.scan.geometry, self._grid) > 1 for rays in self.whole.rays):
-            return ""
+            return True
         thin, total = [self.cut(self.solved[n : n + 1]) for n in evenly(len(self.solved), 7)], self._grid.shape[0]
-        needed = max((len(self._within_grid(cut)) for cut in thin if cut.chosen), default=total)
-        return (needed > _WORTHWHILE * total) * (
-            f"slabs cannot work here: the rays through a few slices cross {needed} of all {total}, as in a wide "
-            "circular cone, so each slab would be most of the whole volume"
-        )
+        return max((len(self._within_grid(cut)) for cut in thin if cut.chosen), default=total) <= _WORTHWHILE * total
+
+    def work(self, cuts: list[Cut]) -> float:
+        """Over that of the whole."""
+        return sum(len(self._within_grid(cut)) for cut in cuts) / self._grid.shape[0]
 
     def wanted(self, cut: Cut) -> Grid:
         return self.whole.extent.wanted.slices(cut.kept.start + self.shift, cut.kept.stop + self.shift)
 
-    def part(self, cut: Cut, *, with_counts: bool = True) -> Part:
-        """For a cut that has rays of every scan. Without the counts, it serves only to plan the memory."""
+    def part(self, cut: Cut) -> Part:
+        """For a cut that has rays of every scan. Those are deferred."""
         whole, kept, crossed = self.whole.extent, cut.kept, self._within_grid(cut)
         margins = kept.start - crossed.start, crossed.stop - kept.stop
         padding, trim = ((max(sign * margins[0], 0), max(sign * margins[1], 0)) for sign in (1, -1))
         extent = Extent(self.wanted(cut), (padding, *whole.padding[1:]), trim=(trim, *whole.trim[1:]))
         rays = []
         for index, (own, (views, rows)) in enumerate(zip(self.whole.rays, cut.chosen, strict=True)):
-            scan, gains = part_of(own.scan, views, rows, with_counts=with_counts), own.gains and own.gains.of_rows(rows)
-            initial = own.initial and _slices_of(*own.initial, extent.grid)
-            rays.append(Rays(scan, gains, initial, rays_of(own.left_out, views, rows), views, self._owned(cut, index)))
+            window, gains = Window.of_rows(own.scan.geometry, views, rows), own.gains and own.gains.of_rows(rows)
+            initial, left_out = own.initial and within(*own.initial, extent.grid), window.cut(own.left_out)
+            rays.append(Rays(Deferred(own.scan, window), gains, initial, left_out, views, self._owned(cut, index)))
         first, stop = (None if math.isinf(end) else max(int(end) - crossed.start, 0) for end in self._share(cut))
         return Part(extent, tuple(rays), slice(first, stop))
 
@@ -93,8 +94,8 @@ class Cutter:
                 views, rows = cut.chosen[index]
                 left[views, rows] &= ~self._owned(cut, index)
             views = np.union1d(np.flatnonzero(left.any(axis=(1, 2))), [0])
-            left_out = rays_of(own.left_out, views, slice(None))
-            rays.append(Rays(part_of(own.scan, views), own.gains, None, left_out, views, left[views]))
+            window = Window.of_rows(own.scan.geometry, views)
+            rays.append(Rays(Deferred(own.scan, window), own.gains, None, window.cut(own.left_out), views, left[views]))
         found = any(own.owned is not None and own.owned.any() for own in rays)
         return Part(Extent(self._grid.slices(0, 1)), tuple(rays), slice(0)) if found else None
 
@@ -127,6 +128,6 @@ def travel(geometry: Geometry, grid: Grid) -> float:
     return float(np.ptp(view_heights(geometry))) / grid.voxel_size[0] / detector_height(geometry, grid)
 
 
-def _slices_of(volume: np.ndarray, grid: Grid, other: Grid) -> tuple[np.ndarray, Grid]:
-    shared = grid.overlap(other)[0][0]
-    return volume[shared], grid.slices(shared.start, shared.stop)
+def within(volume: np.ndarray, grid: Grid, other: Grid) -> tuple[np.ndarray, Grid]:
+    shared = grid.overlap(other)[0]
+    return volume[shared], grid.box([own.start for own in shared], [own.stop for own in shared])

@@ -1,9 +1,9 @@
-"""The one way to merge the solutions of parts: for slabs of a scan, for a file in pieces, and for a bag on a belt."""
+"""The one way to merge the solutions of parts: for slabs or boxes of a scan, and for a bag on a belt."""
 
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from ...devices.discovery import ALL_GPUS
 from ...model.grid import Grid
 from ...model.result import PassRecord
 from ...support import checks
+from ..scratch import mosaic
 from ..solution import Account, Solution, stretch_of
 from ..verdict import worst
 
@@ -22,23 +23,37 @@ class _Share(NamedTuple):
 
 
 class Merger:
-    """Takes the parts as they come, and keeps only their accounts beside the whole volumes."""
+    """Takes the parts as they come, and keeps only their accounts beside the whole volumes. Parts `on_disk` stay."""
 
-    def __init__(self, grid: Grid, scans: int) -> None:
-        checks.require_host_memory("the volume", 4 * scans * grid.size, "Use larger voxels, or stream it slab by slab.")
-        self._grid, self.volumes = grid, tuple(np.zeros(grid.shape, np.float32) for _ in range(scans))
-        self._reliable = np.ones(grid.shape, bool) if scans > 1 else None
+    def __init__(self, grid: Grid, scans: int, *, on_disk: bool = False) -> None:
+        self._grid, self._on_disk = grid, on_disk
         self._parts, self._shares = list[Solution](), [list[_Share]() for _ in range(scans)]
+        if not on_disk:
+            fix = "Use larger voxels, or give scratch, a folder in which to keep it."
+            checks.require_host_memory("the volume", 4 * scans * grid.size, fix)
+            self._volumes = tuple(np.zeros(grid.shape, np.float32) for _ in range(scans))
+            self._reliable = np.ones(grid.shape, bool) if scans > 1 else None
 
     def add(self, part: Solution) -> None:
         here, there = self._grid.overlap(part.grid)
-        for whole, volume, account, shares in zip(self.volumes, part.volumes, part.accounts, self._shares, strict=True):
-            whole[here] = volume[there]
-            squares = sum(float(np.square(plane, dtype=np.float64).sum()) for plane in whole[here])
-            shares.append(_Share(account, whole[here].size, squares))
-        if self._reliable is not None and part.reliable is not None:
-            self._reliable[here] = part.reliable[there]
-        self._parts.append(replace(part, volumes=(), reliable=None))
+        if not self._on_disk:
+            part = replace(part, volumes=tuple(volume[there] for volume in part.volumes))
+            for whole, volume in zip(self._volumes, part.volumes, strict=True):
+                whole[here] = volume
+            if self._reliable is not None and part.reliable is not None:
+                self._reliable[here] = part.reliable[there]
+        for shares, account, squares in zip(self._shares, part.accounts, part.sums(), strict=True):
+            shares.append(_Share(account, part.volumes[0].size, squares))
+        self._parts.append(part if self._on_disk else replace(part, volumes=(), reliable=None))
+
+    def volumes(self) -> tuple[tuple[Any, ...], Any]:
+        """As far as they have come, and where they are reliable."""
+        if not self._on_disk:
+            return self._volumes, self._reliable
+        scans, parts = range(len(self._shares)), self._parts
+        volumes = (mosaic(self._grid, [(own.grid, own.volumes[n]) for own in parts], np.float32(0)) for n in scans)
+        reliable = [(own.grid, own.reliable) for own in parts if own.reliable is not None]
+        return tuple(volumes), mosaic(self._grid, reliable, np.True_) if len(scans) > 1 else None
 
     def solution(self, objectives: Sequence[float] = ()) -> Solution:
         """`objectives` are what each scan's rays add that belong to no part."""
@@ -58,8 +73,8 @@ class Merger:
         near = {(a, b) for part in parts for a, b in part.lost or () if a < high + height and b > low - height}
         lost = None if parts[0].lost is None else list(map(list, sorted(near)))
         unmatched = tuple(sorted(ends for part in parts for ends in part.unmatched))
-        verdict = status, complaint, lost, unmatched, self._reliable
-        return Solution(self._grid, self.volumes, tuple(accounts), parts[0].energies, *verdict)
+        (volumes, reliable), verdict = self.volumes(), (status, complaint, lost, unmatched)
+        return Solution(self._grid, volumes, tuple(accounts), parts[0].energies, *verdict, reliable)
 
     def _history(self, shares: list[_Share], rest: float) -> list[PassRecord]:
         """A part that has ended changes no more, and takes no more time."""

@@ -9,6 +9,7 @@ import numpy as np
 from ...support import checks
 from ...support.arrays import beside, module_of, on_host
 from ...support.errors import InputError
+from ...support.lazy import lazily
 from ..grid import Grid
 from ..result import PassRecord, library_versions
 from .materials import Z_POWER, checked_energy, material
@@ -68,18 +69,21 @@ class MapsData:
         parts = parts @ np.column_stack([matter.attenuation(self.energies_kev) for matter in known])
         shares, powers = np.maximum.accumulate(parts[1] / parts.sum(axis=0)), [m.z_effective**Z_POWER for m in known]
         hydrogen = shares[0] - (powers[0] - 1) * (shares[2] - shares[0]) / (powers[2] - powers[0])
-        density = on_host(self.electron_density)
-        z = np.full(density.shape, np.nan, np.float32)
-        for plane, heavy, whole in zip(z, on_host(self.heavy), density, strict=True):
-            enough = whole >= LEAST_DENSITY
-            share = electrons[1] * heavy[enough] / whole[enough]
-            plane[enough] = np.interp(share, [hydrogen, *shares], [1, *powers]) ** (1 / Z_POWER)
-        with beside(self.light):
-            return module_of(self.light).asarray(z)
+
+        def of(density: Any, heavies: Any) -> Any:
+            z = np.full(density.shape, np.nan, np.float32)
+            for plane, heavy, whole in zip(z, on_host(heavies), on_host(density), strict=True):
+                enough = whole >= LEAST_DENSITY
+                share = electrons[1] * heavy[enough] / whole[enough]
+                plane[enough] = np.interp(share, [hydrogen, *shares], [1, *powers]) ** (1 / Z_POWER)
+            with beside(density):
+                return module_of(density).asarray(z)
+
+        return lazily(of, self.electron_density, self.heavy)
 
     def _sum(self, light: float, heavy: float) -> Any:
         with beside(self.light):
-            return module_of(self.light).maximum(light * self.light + heavy * self.heavy, 0)
+            return lazily(lambda a, b: module_of(a).maximum(light * a + heavy * b, 0), self.light, self.heavy)
 
     def __repr__(self) -> str:
         return f"<Maps: {self.grid}, {len(self.history)} passes, {self.status}>"

@@ -122,3 +122,19 @@ def _check_energies(energies: np.ndarray, used: np.ndarray) -> None:
         raise InputError(f"{span}; expected keV. If these are MeV, multiply them by 1000")
     if highest > HIGHEST_KEV:
         raise InputError(f"{span}; expected keV, {LOWEST_KEV:g} to {HIGHEST_KEV:g}. If these are eV, divide by 1000")
+
+
+def varies_by_column(spectrum: Spectrum | None) -> bool:
+    return spectrum is not None and len(np.atleast_2d(spectrum.weights)) > 1
+
+
+def of_columns(spectrum: Spectrum | None, columns: slice) -> Spectrum | None:
+    if spectrum is None or not varies_by_column(spectrum) or len(spectrum.weights[columns]) == len(spectrum.weights):
+        return spectrum
+    return Spectrum(spectrum.energies_kev, spectrum.weights[columns])
+
+
+def voltage_of(spectrum: Spectrum) -> float:
+    """In kV: where its last bin with any signal ends."""
+    energies = np.sort(spectrum.energies_kev[np.atleast_2d(spectrum.weights).any(axis=0)])
+    return float(np.round(energies[-1] + (energies[-1] - energies[-2:][0]) / 2))
