@@ -36,9 +36,9 @@ $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/installed: pyproject.toml | $(BIN)/pip
-	$(BIN)/python -m pip install --editable '.$(if $(GPU),[cuda])'
+	$(BIN)/python -m pip install --editable '.[viewer$(if $(GPU),$(comma)cuda)]'
 	@touch $@
 
 $(VENV)/installed-dev: pyproject.toml | $(BIN)/pip
-	$(BIN)/python -m pip install --editable '.[dev,cluster$(if $(CUDA_WHEELS),$(comma)cuda)]'
+	$(BIN)/python -m pip install --editable '.[dev,cluster,viewer$(if $(CUDA_WHEELS),$(comma)cuda)]'
 	@touch $@ $(VENV)/installed

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from .engine.reconstruction import decompose, plan_memory, reconstruct
     from .engine.warm import Engine
     from .io import load_geometry, load_maps, load_result, load_scan
+    from .objects import find_objects
     from .projectors.pair import projector
 
 # Loaded on first use, so that importing the package stays quick.
@@ -30,6 +31,7 @@ _LAZY = {
     "calibrate": ".engine.calibration",
     "load_calibration": ".engine.calibration",
     "decompose": ".engine.reconstruction",
+    "find_objects": ".objects",
     "load_geometry": ".io",
     "load_maps": ".io",
     "load_result": ".io",
@@ -61,6 +63,7 @@ __all__ = [
     "batch",
     "calibrate",
     "decompose",
+    "find_objects",
     "load_calibration",
     "load_geometry",
     "load_maps",

@@ -22,6 +22,18 @@ class Result(ResultData):
 
         save_result(self, path, overwrite=overwrite, **options)
 
+    def show(self, *, browser: bool = True) -> Any:
+        """Opens the viewer, which runs until Python ends or its `close` is called. A notebook shows it in place."""
+        from .viewer import show
+
+        return show(self, browser=browser)
+
+    def _repr_png_(self) -> bytes:
+        from .writers.marks import incompleteness
+        from .writers.picture import figure_of_slices, png_of
+
+        return png_of(figure_of_slices({"": self.volume}, self.grid), incompleteness(self))
+
 
 class Maps(MapsData):
     """Each voxel as a mixture of two `materials`: `light` and `heavy` are (z, y, x) volumes of their densities,
@@ -38,3 +50,16 @@ class Maps(MapsData):
         from .writers.results import save_maps
 
         save_maps(self, path, overwrite=overwrite, **options)
+
+    def show(self, *, browser: bool = True) -> Any:
+        """Opens the viewer, which runs until Python ends or its `close` is called. A notebook shows it in place."""
+        from .viewer import show
+
+        return show(self, browser=browser)
+
+    def _repr_png_(self) -> bytes:
+        from .writers.maps import figure_of_maps
+        from .writers.marks import incompleteness
+        from .writers.picture import png_of
+
+        return png_of(figure_of_maps(self), incompleteness(self))

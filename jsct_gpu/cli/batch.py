@@ -35,6 +35,7 @@ def run(args: argparse.Namespace) -> int:
     for more in args.second:
         if len(more) != len(args.inputs):
             raise InputError(f"--second has {len(more)} values; expected one for each of the {len(args.inputs)} inputs")
+    options.for_scans(args, 1 + len(args.second))
     scans = find_scans(zip(args.inputs, *args.second, strict=True))
     outcomes: list[Outcome] = []
 

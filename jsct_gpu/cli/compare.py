@@ -29,6 +29,7 @@ def run(args: argparse.Namespace) -> None:
     from ..files.text import printable
     from ..io import load_scan
 
+    options.for_scans(args, 1)
     reading, grid = scan_options.scan_options(args), options.GridRequest.from_flags(args)
     settings = options.given(args, "subsets", "passes", "optimum_passes") | options.problem_options(args)
     if args.algorithms:

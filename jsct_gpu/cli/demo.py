@@ -1,6 +1,7 @@
 """`jsct demo`: simulates a bag, reconstructs it and draws it beside the truth."""
 
 import argparse
+import shlex
 from pathlib import Path
 from typing import Any
 
@@ -41,7 +42,7 @@ def run(args: argparse.Namespace) -> None:
     bag = simulate_bag(**_bag_options(args))
     log.info("setting up the reconstruction (the first run also compiles the kernels)")
     with ProgressBar("passes") as bar:
-        settings = options.given(args, "passes", "device") | {"algorithm": "vr-js"}
+        settings: dict[str, Any] = options.given(args, "passes", "device") | {"algorithm": "vr-js"}
         result = reconstruct(bag.scan, bag.grid, callback=bar.show_pass, calibrate=args.calibrate, **settings)
     volumes = {"Reconstruction": result.volume, "Truth": bag.truth}
     if args.calibrate:
@@ -62,6 +63,7 @@ def run(args: argparse.Namespace) -> None:
 
 def _show_materials(args: argparse.Namespace) -> None:
     from ..engine.reconstruction import decompose
+    from ..objects import find_objects
     from ..simulate import simulate_bag
 
     paths = _outputs(args, "high.h5", "low.h5", "maps.h5", "materials.png")
@@ -79,6 +81,7 @@ def _show_materials(args: argparse.Namespace) -> None:
     for made, path, note in zip(outputs, paths, notes, strict=True):
         made.save(path, overwrite=args.overwrite)
         print(f"{printable(path)}: {note}")
+    print(f"\n{find_objects(maps)}\nTo look around in it: jsct view {shlex.quote(printable(paths[2]))}")
 
 
 def _bag_options(args: argparse.Namespace) -> dict[str, Any]:

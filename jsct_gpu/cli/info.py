@@ -64,9 +64,7 @@ def run(args: argparse.Namespace) -> None:
             held = sum(array.nbytes for array in (scan.counts, scan.blank, scan.mask) if array is not None)
             _tell_of_job(scan, scan.geometry, f"{size_text(held)} for the scan")
         if args.output:
-            save_scan_picture(
-                args.output, scan.overview if isinstance(scan, StoredScan) else scan, overwrite=args.overwrite
-            )
+            save_scan_picture(args.output, scan._shown, overwrite=args.overwrite)
     if args.output:
         _tell("picture", str(args.output))
 

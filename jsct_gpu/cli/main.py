@@ -8,11 +8,41 @@ from collections.abc import Sequence
 
 from .._version import __version__
 from ..support.errors import JsctError
-from . import batch, calibrate, compare, convert, decompose, demo, devices, info, reconstruct, simulate, stream
+from . import (
+    batch,
+    calibrate,
+    compare,
+    convert,
+    decompose,
+    demo,
+    devices,
+    info,
+    objects,
+    preview,
+    reconstruct,
+    simulate,
+    stream,
+    view,
+)
 from .console import clean_messages, say
 from .signals import stop_on_signals
 
-_COMMANDS = (demo, simulate, info, calibrate, reconstruct, decompose, stream, convert, compare, batch, devices)
+_COMMANDS = (
+    demo,
+    simulate,
+    info,
+    calibrate,
+    preview,
+    reconstruct,
+    decompose,
+    stream,
+    objects,
+    view,
+    convert,
+    compare,
+    batch,
+    devices,
+)
 
 
 def build_parser() -> argparse.ArgumentParser:

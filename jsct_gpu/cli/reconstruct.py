@@ -38,6 +38,7 @@ def solve_and_save(args: argparse.Namespace, paths: list[Path]) -> None:
     from ..files.text import printable
     from ..preparation.loading import load_scan
 
+    options.for_scans(args, len(paths))
     files = list(zip(paths, scan_options.options_of_each(args, len(paths)), strict=True))
     inputs = [*(path for file in files for path in scan_options.input_files(*file)), *options.input_files(args)]
     request, write = options.GridRequest.from_flags(args), scan_options.writer(args, inputs, of_maps=len(paths) > 1)

@@ -19,7 +19,19 @@ from .console import say
 from .flags import options, scan_options
 from .reconstruct import describe
 
-_FREE_TO_CHANGE = ("run", "output", "overwrite", "quiet", "wait", "linger", "json", "device", "scheduler", "sources")
+_FREE_TO_CHANGE = (
+    "run",
+    "output",
+    "overwrite",
+    "quiet",
+    "wait",
+    "linger",
+    "json",
+    "objects",
+    "device",
+    "scheduler",
+    "sources",
+)
 _SOMETHING_LOST = 3  # the exit status
 
 
@@ -52,6 +64,8 @@ def add_parser(subparsers: Any) -> None:
     meaning = "a scan of the conveyor alone, for each energy (default: it is learnt from the belt)"
     group.add_argument("--empty-belt", nargs="+", type=Path, metavar="SCAN", help=meaning)
     group.add_argument("--json", action="store_true", help="print a line of JSON for each bag and each loss")
+    meaning = "also list each bag's objects, as bag-0001.objects.csv and .json"
+    group.add_argument("--objects", action="store_true", help=meaning)
     options.add_group(parser, "algorithm")
     options.add_problem_options(parser)
     options.add_group(parser, "cluster")
@@ -80,7 +94,7 @@ def _follow(args: argparse.Namespace, settings: dict[str, Any]) -> int:
     from ..engine.belt.ledger import Ledger
     from ..engine.belt.watching import Job, Watch
     from ..preparation.following import Patience
-    from ..writers.results import for_one_bag, output_check
+    from ..writers.results import output_check
 
     patience = Patience(
         *(checks.non_negative(f"--{flag}", min(getattr(args, flag), 1e12)) for flag in Patience._fields)
@@ -110,7 +124,7 @@ def _follow(args: argparse.Namespace, settings: dict[str, Any]) -> int:
         threshold=args.threshold,
         conveyors=conveyors,
         extension=args.format.lstrip("."),
-        save=lambda made, path: made.save(path, overwrite=True, **for_one_bag(writing, path)),
+        save=partial(_save, writing=writing, with_objects=args.objects),
         tell=partial(_tell, as_json=args.json),
     )
     (watch := Watch(job, ledger)).run()
@@ -126,6 +140,19 @@ def _follow(args: argparse.Namespace, settings: dict[str, Any]) -> int:
     words = [f"{ledger.bags} bags in all", ending, *(f"{name}: {count}" for name, count in faults.items() if count)]
     print(json.dumps({"event": "end", "ended": watch.ended} | totals) if args.json else "; ".join(words))
     return _SOMETHING_LOST if any(faults.values()) else 0
+
+
+def _save(made: Any, path: Path, *, writing: dict[str, Any], with_objects: bool) -> None:
+    """The lists come first, so that whoever sees a bag has those too."""
+    from ..objects import find_objects
+    from ..objects.listing import LISTS
+    from ..writers.results import for_one_bag
+
+    if with_objects:
+        found = find_objects(made, water=writing.get("water"))
+        for ending in LISTS:
+            found.save(path.with_name(f"{path.name.partition('.')[0]}.objects{ending}"), overwrite=True)
+    made.save(path, overwrite=True, **for_one_bag(writing, path))
 
 
 def _any_bag(args: argparse.Namespace) -> Path:

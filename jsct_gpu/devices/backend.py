@@ -209,6 +209,16 @@ class Backend(ABC):
         """
 
     @abstractmethod
+    def smear(self, rows: Array, table: Array, bend: float, sums: Array, weights: Array | None) -> None:
+        """Adds to each voxel what its place on each view's filtered `rows` holds, with FDK's weight.
+
+        A view's `table` has a 3 x 4 matrix from a voxel's (x, y, z, 1) to how far up, across and on from the source
+        it lies; the row and column opposite the source; their distance; and the view's weight. `bend` is the angle
+        between the columns of a curved detector, or 0. With `weights`, a view counts less toward its first and last
+        rows, and hardly at all up to half its height beyond them; what it counts is added to those.
+        """
+
+    @abstractmethod
     def jensen_step(
         self,
         x: Array,

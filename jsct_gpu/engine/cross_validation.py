@@ -10,6 +10,7 @@ import numpy as np
 
 from ..algorithms.fit import measure_misfits
 from ..devices.discovery import ALL_GPUS
+from ..model.catalog import FBP
 from ..model.grid import Grid
 from ..model.options import Options
 from ..model.scan import ScanData
@@ -36,6 +37,7 @@ def with_smoothing(
 ) -> list[dict[str, Any]]:
     """Each scan's arguments, with a number for "auto". The scans share it, so that they are blurred alike."""
     open_ = [isinstance(own.get("smoothing"), str) and Options(**own).smoothing == "auto" for own in arguments]
+    open_ = [wanted and own.get("algorithm") != FBP for wanted, own in zip(open_, arguments, strict=True)]
     factors = [own.get("smoothing", 1.0) for own in recorded] or [1.0] * len(scans)
     if any(wanted and Options(**own).states_strength for wanted, own in zip(open_, arguments, strict=True)):
         warn("smoothing has no effect, since the penalty's strength is given. Give one of the two")

@@ -2,10 +2,13 @@
 
 import math
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
+from ..algorithms.fbp.orbit import check_orbit
 from ..coverage import resolution, views_of_a_voxel
+from ..model.catalog import FBP
 from ..model.geometry import Geometry
 from ..model.grid import Grid
 from ..model.options import Options
@@ -21,6 +24,7 @@ _DELTA = 0.1  # of the typical attenuation, over one step of the detector's reso
 ENERGY_KEV, MATERIALS = 70.0, ("water", "aluminium", "iron")
 _METAL = 12.0  # times the typical attenuation: beyond aluminium in a bag
 _NOISE_DELTA = 0.09  # with a model error: of the noise that rays with the typical error would leave in a voxel
+_SIGMA = 4.0  # deltas
 _EDGE = 4.0  # deltas, and so about a third of that noise: what the penalty leaves of noise stays well below
 
 
@@ -30,6 +34,21 @@ def with_model_error(options: Options) -> Options:
     error = (0.0 if options.states_strength else "auto") if error is None else error
     skip_air = bool(error) if options.skip_air is None else options.skip_air
     return replace(options, model_error=error, skip_air=skip_air)
+
+
+def for_one_pass(options: Options, geometry: Geometry) -> Options:
+    """Filtered backprojection fits nothing, so it needs no model of the errors and no more than the grid."""
+    if options.algorithm != FBP:
+        if options.filter is not None:
+            raise InputError(f"filter is given, and the algorithm is {options.algorithm}. Use fbp, or leave it out")
+        return options
+    given = {"prior": options.prior, "tolerance": options.tolerance, "passes": (options.passes or 1) > 1}
+    given |= {"smoothing": options.smoothing != 1, "projector": not isinstance(options.projector, str)}
+    if unused := [name for name, value in given.items() if value]:
+        raise InputError(f"{unused[0]} is given, and fbp does not iterate. Leave it out; the filter sets the sharpness")
+    check_orbit(geometry)
+    unfitted: dict[str, Any] = dict.fromkeys(("model_error", "edge_above", "metal_above", "initial"), 0.0)
+    return replace(options, **unfitted, filter=options.filter or "ramp", passes=1, subsets=1, skip_air=False)
 
 
 def with_beam(options: Options, scan: ScanData, model: RayModel) -> Options:
@@ -55,7 +74,9 @@ def with_start_and_end(options: Options) -> Options:
     """Where the run starts, and its most passes. With a model error, the stopping rule needs no tolerance."""
     initial, passes, tolerance = options.initial, options.passes, options.tolerance
     if initial is None:
-        analytic = isinstance(options.projector, str) and (passes is None or options.algorithm == "vr-js")
+        analytic = isinstance(options.projector, str) and (
+            passes is None or options.algorithm == "vr-js" or options.prior
+        )
         initial = "auto" if analytic else 0.0
     if passes is None:
         passes, tolerance = _MOST_PASSES, tolerance or (None if options.model_error else _TOLERANCE)
@@ -64,6 +85,8 @@ def with_start_and_end(options: Options) -> Options:
 
 def choose_pad(asked: Options, *, grid_given: bool) -> bool | None:
     """With both the grid and the strength given, the caller has stated a problem: None lets only proof change it."""
+    if asked.algorithm == FBP:
+        return False
     if asked.pad is not None:
         return asked.pad
     return None if grid_given and asked.states_strength and not asked.model_error else True
@@ -88,10 +111,21 @@ def with_penalty(asked: Options, options: Options, model: RayModel, geometry: Ge
         warn("smoothing has no effect, since the penalty's strength is given. Give one of the two")
     if edge_above in (None, "auto"):
         # Above the noise, and above what the penalty takes off a step, or that would be all or nothing.
-        edge_above = _EDGE * delta * max(strength / usual, 1) if model.error and strength else 0.0
+        edge_above = _EDGE * delta * max(strength / usual, 1) if model.error and strength and not options.prior else 0.0
     elif edge_above and not model.error:
         raise InputError("edge_above is given, which needs a model error to tell edges from streaks. Leave it out")
     return replace(options, penalty=Penalty(strength, delta, penalty.neighbors), edge_above=edge_above)
+
+
+def denoising(options: Options) -> tuple[float, float]:
+    """A denoiser's sigma, and the weight with which total variation at that sigma would be about our own penalty."""
+    penalty = options.penalty or Penalty()
+    if not (penalty.strength and penalty.delta):
+        raise InputError(
+            "prior is given with a strength or a smoothing of 0, which turns it off. Leave one of them out"
+        )
+    sigma = _SIGMA * penalty.delta * options.smoothing
+    return sigma, penalty.strength * penalty.delta / sigma
 
 
 def subset_count(options: Options, geometry: Geometry) -> int:

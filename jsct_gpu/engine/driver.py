@@ -8,14 +8,18 @@ from typing import Any
 import numpy as np
 
 from ..algorithms.expected_counts import ExpectedCounts
+from ..algorithms.fbp import FilteredBackprojection
+from ..algorithms.fbp.orbit import sectors
 from ..algorithms.monitor import expected_passes
 from ..algorithms.optimizer import Optimizer
 from ..algorithms.paper import AcceleratedDescent, SubsetDescent
+from ..algorithms.priors.denoising import PlugAndPlay
 from ..algorithms.problem import Problem
 from ..algorithms.subsets import split_views
 from ..algorithms.variance_reduced import VarianceReduced
 from ..devices.backend import Array
 from ..devices.discovery import open_backend
+from ..model.catalog import FBP
 from ..model.options import Kept, Options
 from ..model.result import PassRecord
 from ..projectors.choice import open_system
@@ -74,7 +78,7 @@ class Driver:
         self.backend = backend = open_backend(device, part.extent.grid, preferred_index=cuda_index, announce=announce)
         self.loads, self.options = list[Load](), []
         for channel, rays in zip(plan.channels, part.rays, strict=True):
-            options, subsets, data = channel.options, _subsets(channel.options.subsets, rays), rays.data
+            options, subsets, data = channel.options, _subsets(channel.options, rays), rays.data
             system = open_system(
                 options.projector,
                 rays.scan.geometry,
@@ -87,6 +91,7 @@ class Driver:
             volumes = 1 + self._optimizer.volume_count(options, backend.volume_size)
             volumes += ExpectedCounts.VOLUMES * data.corrected
             volumes += (1 + channel.leads) * bool(options.edge_above)  # the relief's gradient and certainty
+            volumes += PlugAndPlay.VOLUMES * bool(options.prior)
             spare_blocks = 1 + data.corrected + (rays.owned is not None and options.track_objective)
             load = Load(system, data, subsets, volumes, options.recipe.memory != "none", spare_blocks)
             if rays.outside:
@@ -180,7 +185,7 @@ class Driver:
                 settings |= {"subsets": len(subsets), "subset_views": [views.tolist() for views in subsets]}
             else:
                 settings["subsets"] = subsets
-            judged = run.history and status != "diverged" and not run.rays.narrowed
+            judged = run.history and status != "diverged" and not run.rays.narrowed and run.options.algorithm != FBP
             fit = judge_fit(run, self.xs, status, extent.wanted) if judged else {}
             accounts.append(Account(run.history, settings, fit))
         unmatched = (
@@ -199,8 +204,10 @@ class Driver:
         return Solution(extent.wanted, volumes, tuple(accounts), plan.energies, *verdict)
 
 
-def _subsets(asked: int | list[np.ndarray], rays: Rays) -> list[np.ndarray]:
-    geometry = rays.scan.geometry
+def _subsets(options: Options, rays: Rays) -> list[np.ndarray]:
+    geometry, asked = rays.scan.geometry, options.subsets
+    if options.algorithm == FBP:
+        return sectors(geometry)
     if isinstance(asked, int):
         return split_views(geometry, min(asked, geometry.views)) if asked > 1 else [np.arange(geometry.views)]
     if rays.views is None:
@@ -210,6 +217,8 @@ def _subsets(asked: int | list[np.ndarray], rays: Rays) -> list[np.ndarray]:
 
 
 def _optimizer_class(options: Options) -> type[Optimizer]:
+    if options.algorithm == FBP:
+        return FilteredBackprojection
     if options.recipe.memory == "snapshot":
         return VarianceReduced
     return AcceleratedDescent if options.recipe.momentum else SubsetDescent

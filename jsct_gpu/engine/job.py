@@ -2,6 +2,8 @@
 
 import hashlib
 import json
+import logging
+import operator
 import secrets
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, is_dataclass, replace
@@ -10,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from .._version import __version__
-from ..coverage import window_on
+from ..coverage import Frame, resolution, window_on
 from ..model.beam.maps import MapsData
 from ..model.calibration import CalibrationData
 from ..model.grid import Grid
@@ -32,6 +34,7 @@ from .parts.scans import stand_in
 from .plan import Plan, make_plan
 from .settings import for_each_scan
 
+_log = logging.getLogger("jsct_gpu")
 _GUARD = 2 * GUARD  # slices, to each side of a region
 
 
@@ -102,7 +105,10 @@ def from_headers(scans: Sequence[ScanData], grid: Grid | None, arguments: Mappin
 
 
 def read_if_they_fit(scans: Sequence[ScanData], grid: Grid | None, arguments: Mapping[str, Any]) -> Sequence[ScanData]:
-    """Scans on disk are read whole if they leave room for a run in one piece, and it needs most of their rows."""
+    """Scans on disk are read whole if they leave room for a run in one piece, and it needs most of their rows.
+
+    Otherwise they are binned as far as the voxels allow.
+    """
     stored = [scan for scan in scans if isinstance(scan, StoredScan)]
     if not stored or any(_rows_for(scan, grid) != slice(None) for scan in stored):
         return scans
@@ -113,7 +119,23 @@ def read_if_they_fit(scans: Sequence[ScanData], grid: Grid | None, arguments: Ma
     except JsctError:  # the run will say it, or may do in parts
         return scans
     fits = needed < min(free_host_bytes(), plan.options.memory_limit or np.inf)
-    return [scan.whole() if fits and isinstance(scan, StoredScan) else scan for scan in scans]
+    if fits:
+        return [scan.whole() if isinstance(scan, StoredScan) else scan for scan in scans]
+    may_bin = plan.options.model_error and not arguments.get("calibrate") and isinstance(plan.options.projector, str)
+    binned = [_binned_for(scan, grid) if may_bin and grid and isinstance(scan, StoredScan) else scan for scan in scans]
+    return scans if all(map(operator.is_, binned, scans)) else read_if_they_fit(binned, grid, arguments)
+
+
+def _binned_for(scan: StoredScan, grid: Grid) -> ScanData:
+    """Under a model error, the rays are blurred to the voxels' size in any case."""
+    sizes = np.divide((grid.voxel_size[0], min(grid.voxel_size[1:])), resolution(geometry := scan.sketch.geometry))
+    rows, columns = np.clip(np.floor(sizes + 1e-6), 1, geometry.detector_shape).astype(int).tolist()
+    if rows == columns == 1 or not np.array_equal(Frame.of(geometry).turn, np.eye(3)) or Frame.of(geometry).transposed:
+        return scan
+    _log.info(
+        "the scan does not fit in memory, and its pixels are finer than the voxels: binning %d x %d", rows, columns
+    )
+    return scan.binned((rows, columns))
 
 
 def _rows_for(scan: StoredScan, grid: Grid | None) -> slice:

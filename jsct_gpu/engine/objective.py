@@ -1,8 +1,9 @@
 """The objective of any volume."""
 
-from typing import Any
+from typing import Any, Unpack
 
 from ..model.grid import Grid
+from ..model.keywords import ProblemKeywords
 from ..model.options import takes_options
 from ..model.scan import ScanData
 from ..preparation.stored import StoredScan
@@ -16,22 +17,9 @@ from .plan import make_plan
 from .settings import for_each_scan
 from .still import objectives
 
-_OPTIONS = (
-    "penalty",
-    "smoothing",
-    "edge_above",
-    "model_error",
-    "metal_above",
-    "energy_kev",
-    "materials",
-    "calibrate",
-    "device",
-    "projector",
-)
 
-
-@takes_options(_OPTIONS, device="cpu")
-def objective(scan: ScanData, grid: Grid, volume: Any, **options: Any) -> float:
+@takes_options(ProblemKeywords.__annotations__, device="cpu")
+def objective(scan: ScanData, grid: Grid, volume: Any, **options: Unpack[ProblemKeywords]) -> float:
     """What `reconstruct` minimizes for the same arguments: the negative log-likelihood plus the penalty, in float64.
 
     With a `model_error` of 0 the first is `sum(counts * l + blank * exp(-l))` over the line integrals l of `volume`.
@@ -40,7 +28,7 @@ def objective(scan: ScanData, grid: Grid, volume: Any, **options: Any) -> float:
     if values.shape != checks.instance("grid", grid, Grid).shape:
         raise InputError(f"volume has shape {values.shape}; expected the grid's, {grid.shape}")
     scan = scan.whole() if isinstance(scan, StoredScan) else scan
-    each = for_each_scan(options | {"initial": 0}, 1)
+    each = for_each_scan({**options, "initial": 0}, 1)
     scans, _ = with_calibration([checks.instance("scan", scan, ScanData)], grid, each)
     plan = make_plan(scans, grid, with_smoothing(scans, grid, each))
     part = Part(Extent(grid), (Rays(scans[0], plan.channels[0].gains),))

@@ -12,6 +12,7 @@ from ..coverage import default_grid
 from ..devices.likelihood import Beam
 from ..devices.rays import Measurements
 from ..model.beam.spectrum import voltage_of
+from ..model.catalog import FBP
 from ..model.grid import Grid
 from ..model.options import Options
 from ..model.penalty import Penalty
@@ -104,7 +105,12 @@ def make_plan(
                     "one projector of your own is given for scans with other rays. Give a list of one each"
                 )
         channels[index] = channel
-    return Plan(wanted, tuple(channels[index] for index in range(len(scans))), energies, asked.passes is None)
+    return Plan(
+        wanted,
+        tuple(channels[index] for index in range(len(scans))),
+        energies,
+        asked.passes is None and asked.algorithm != FBP,
+    )
 
 
 def _in_proportion(
@@ -127,8 +133,9 @@ def _channel(
     scan: ScanData, grid: Grid, given: Mapping[str, Any], recorded: Mapping[str, Any], *, grid_given: bool
 ) -> Channel:
     asked, geometry, data = Options(**given), scan.geometry, Measurements.of(sample_of(scan))
-    options = defaults.with_start_and_end(defaults.with_model_error(Options(**resumed(given, recorded))))
-    if asked.model_error is None and asked.states_strength and not options.model_error:
+    options = defaults.for_one_pass(Options(**resumed(given, recorded)), geometry)
+    options = defaults.with_start_and_end(defaults.with_model_error(options))
+    if asked.model_error is None and asked.algorithm != FBP and asked.states_strength and not options.model_error:
         _log.info("the penalty's strength is given, so the model error is 0, as in the paper. Give one to keep it")
     gains = _gains(scan) if options.rings else None  # first, or they would pass for noise
     data = with_gains(data, gains and gains.of_rows(scan.sampled_rows) if isinstance(scan, StoredScan) else gains)

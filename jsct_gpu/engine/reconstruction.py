@@ -4,13 +4,14 @@ from collections.abc import Callable, Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, Unpack
 
 from ..devices.discovery import ALL_GPUS
 from ..devices.keeping import current_keep
 from ..execution import Executor, open_executor
 from ..files.text import as_path
 from ..model.grid import Grid
+from ..model.keywords import Keywords
 from ..model.options import Options, takes_options
 from ..model.scan import ScanData
 from ..preparation.stored import StoredScan
@@ -31,7 +32,7 @@ from .uploads import Uploads
 
 
 @takes_options()
-def reconstruct(scan: ScanData, grid: Grid | None = None, **options: Any) -> Result:
+def reconstruct(scan: ScanData, grid: Grid | None = None, **options: Unpack[Keywords]) -> Result:
     """Minimizes a negative log-likelihood of `scan` plus `penalty` over volumes on `grid`.
 
     By default that is the paper's algorithm on reweighted rays: no ray is trusted more than voxels can explain it.
@@ -46,7 +47,7 @@ def reconstruct(scan: ScanData, grid: Grid | None = None, **options: Any) -> Res
 
 
 @takes_options()
-def decompose(scans: Sequence[ScanData], grid: Grid | None = None, **options: Any) -> Maps:
+def decompose(scans: Sequence[ScanData], grid: Grid | None = None, **options: Unpack[Keywords]) -> Maps:
     """Electron density, effective atomic number and attenuation, from two or more `scans` with different spectra.
 
     Their rays need not coincide. Options are those of `reconstruct`, and hold for each scan; those that describe one
@@ -57,7 +58,9 @@ def decompose(scans: Sequence[ScanData], grid: Grid | None = None, **options: An
 
 
 @takes_options()
-def plan_memory(scan: ScanData | Sequence[ScanData], grid: Grid | None = None, **options: Any) -> MemoryPlan:
+def plan_memory(
+    scan: ScanData | Sequence[ScanData], grid: Grid | None = None, **options: Unpack[Keywords]
+) -> MemoryPlan:
     """The `host_bytes` and `device_bytes` that `reconstruct`, or `decompose`, would take in one piece.
 
     With a `memory_limit`, they are those of as many `parts` as keep to that. Of a scan on disk, no frame is read.

@@ -17,6 +17,7 @@ from ..algorithms.coverage import add_coverage
 from ..algorithms.expected_counts import ExpectedCounts
 from ..algorithms.optimizer import Optimizer
 from ..algorithms.outside import Outside
+from ..algorithms.priors.denoising import PlugAndPlay
 from ..algorithms.priors.relief import Relief
 from ..algorithms.problem import Block, Problem
 from ..devices.backend import Array, Pairwise
@@ -24,6 +25,7 @@ from ..devices.cpu.backend import CpuBackend
 from ..model.options import Options
 from ..model.result import PassRecord
 from ..physics.hardening import softness_of
+from . import defaults
 from .parts import Part, Rays
 from .plan import Channel
 
@@ -56,6 +58,12 @@ class Run:
         self._part, self._start_scale, self._leads = part, channel.start_scale, channel.leads
         self.model = ExpectedCounts(problem, channel.beam, channel.ramps)
         self.corrections = list(_corrections(channel, rays))
+        self._denoising: PlugAndPlay | None = None
+        if options.prior and options.penalty:
+            sigma, weight = defaults.denoising(options)
+            problem.prior = self._denoising = PlugAndPlay(
+                self.backend, options.prior, sigma, weight * channel.ray_model.unit
+            )
         self.optimizer = optimizer(problem, options)
         if options.edge_above and isinstance(penalty := problem.prior, Pairwise):
             problem.relief = Relief(self.backend, penalty, options.edge_above, self.optimizer.fresh)
@@ -103,6 +111,10 @@ class Run:
             self._correct(xs, done - self.options.analytic_start)
             if self.problem.relief:
                 self._linearize(self.problem.relief, runs)
+            if self._denoising:
+                optimizer.accept_new_data()  # so that it compares no objectives
+                if optimizer.steps_next:
+                    self._denoising.update(optimizer.x)
         stepped = not starting and optimizer.run_pass(done - self.options.analytic_start)
         change, size = (math.sqrt(sum_ / self._part.extent.wanted.size) for sum_ in self._squares())  # waits
         distance, least = last.distance, self.model.outside.size if self.model.outside else 0.0
@@ -244,7 +256,8 @@ class Run:
         return self.optimizer.saved_values() | own | {name: getattr(self, name) for name in _SAVED}
 
     def saved_volumes(self) -> dict[str, Array]:
-        return {name: getattr(self.optimizer, name) for name in self.optimizer.saved_volumes} | self.model.volumes
+        own = {name: getattr(self.optimizer, name) for name in self.optimizer.saved_volumes}
+        return own | self.model.volumes | (self._denoising.volumes if self._denoising else {})
 
     def restore_values(self, values: dict[str, Any]) -> None:
         vars(self).update({name: values[name] for name in _SAVED})

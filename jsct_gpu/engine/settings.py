@@ -6,29 +6,19 @@ from typing import Any
 
 import numpy as np
 
-from ..model.options import DECLARED, REPORTED, is_record
+from ..model.options import DECLARED, OF_EACH_SCAN, REPORTED, is_record
 from ..model.penalty import Penalty
 from ..support.errors import InputError
 
 _PENALTY = tuple(part.name for part in fields(Penalty))
-_OF_EACH_SCAN = (
-    "projector",
-    "initial",
-    "penalty",
-    "smoothing",
-    "edge_above",
-    "model_error",
-    "metal_above",
-    "rings",
-    "calibrate",
-)
-_STAND_INS = {"initial": ("volume",), "projector": ("matrix", "operator")}  # name something that settings cannot hold
+# These name something that settings cannot hold.
+_STAND_INS = {"initial": ("volume",), "prior": ("function",), "projector": ("matrix", "operator")}
 
 
 def for_each_scan(arguments: Mapping[str, Any], scans: int) -> list[dict[str, Any]]:
     """A result's whole `settings` may be among the arguments. With several scans, some options may be lists."""
     each = [dict(arguments) for _ in range(scans)]
-    for name in _OF_EACH_SCAN if scans > 1 else ():
+    for name in OF_EACH_SCAN if scans > 1 else ():
         values = arguments.get(name)
         if isinstance(values, list | tuple) and not (name == "initial" and values and np.ndim(values[0]) == 2):
             if len(values) != scans:

@@ -113,6 +113,9 @@ class Split:
         if plan.options.track_objective:
             warn("the objective is not tracked, since these parts share their rays and none has all of any")
         cuts = [box for box in boxes.cuts(division[:3]) if len(boxes.windows(box)) == len(plan.channels)]
+        if not self._divider.needs_an_estimate:
+            alone = {BoxKey(*division, index): partial(boxes.part, box) for index, box in enumerate(cuts)}
+            return self._merged(plan.with_options(track_objective=False), alone).with_settings(division=list(division))
         what = f"in {len(cuts)} parts" if cuts[1:] else "the region"
         _log.info("solving %s, after an estimate of the whole on voxels %d times as large", what, division.coarse)
         whole = (self.scratch and self.scratch.kept("estimate", plan.energies)) or self.executor.call(

@@ -1,11 +1,12 @@
 """`Engine`: for one scan after another."""
 
-from collections.abc import Sequence
-from typing import Any, Self
+from collections.abc import Mapping, Sequence
+from typing import Any, Self, Unpack
 
 from ..devices.discovery import check_device
 from ..devices.keeping import Keep, keeping
 from ..model.grid import Grid
+from ..model.keywords import Keywords
 from ..model.options import takes_options
 from ..model.scan import ScanData
 from ..results import Maps, Result
@@ -27,12 +28,12 @@ class Engine:
         self._keep: Keep | None = Keep()
 
     @takes_options()
-    def reconstruct(self, scan: ScanData, grid: Grid | None = None, **options: Any) -> Result:
+    def reconstruct(self, scan: ScanData, grid: Grid | None = None, **options: Unpack[Keywords]) -> Result:
         """As `jsct.reconstruct`."""
         return self._solve([checks.instance("scan", scan, ScanData)], grid, options)
 
     @takes_options()
-    def decompose(self, scans: Sequence[ScanData], grid: Grid | None = None, **options: Any) -> Maps:
+    def decompose(self, scans: Sequence[ScanData], grid: Grid | None = None, **options: Unpack[Keywords]) -> Maps:
         """As `jsct.decompose`."""
         return self._solve(several(scans), grid, options)
 
@@ -51,7 +52,7 @@ class Engine:
     def __repr__(self) -> str:
         return f"<Engine on {self.device}{'' if self._keep else ', closed'}>"
 
-    def _solve(self, scans: Sequence[ScanData], grid: Grid | None, options: dict[str, Any]) -> Any:
+    def _solve(self, scans: Sequence[ScanData], grid: Grid | None, options: Mapping[str, Any]) -> Any:
         if self._keep is None:
             raise InputError("the engine is closed. Make another")
         with keeping(self._keep):

@@ -51,7 +51,7 @@ def check_output(path: PathLike, *, overwrite: bool = False, inputs: Iterable[Pa
     try:
         with suppress(FileNotFoundError):
             target.stat()  # fails if the name is too long
-        _remove(_create_beside(target, path))
+        remove(_create_beside(target, path))
     except OSError as error:
         raise InputError(f"cannot write {shown}: {error.strerror}. Choose another output") from None
 
@@ -82,7 +82,7 @@ def atomic_path(path: PathLike, *, overwrite: bool = False) -> Iterator[Path]:
         ) from None
     finally:
         if temporary is not None:
-            _remove(temporary)
+            remove(temporary)
 
 
 def extension(path: Path) -> str:
@@ -131,10 +131,10 @@ def _remove_leftovers(target: Path) -> None:
                 with suppress(OSError):
                     dead = found[1] == _HOST and not psutil.pid_exists(int(found[2]))
                     if dead or time.time() - entry.stat().st_mtime > _ABANDONED_SECONDS:
-                        _remove(Path(entry))
+                        remove(Path(entry))
 
 
-def _remove(path: Path) -> None:
+def remove(path: Path) -> None:
     if path.is_dir():
         shutil.rmtree(path, ignore_errors=True)
     else:
@@ -154,7 +154,7 @@ def _publish_folder(temporary: Path, target: Path, overwrite: bool) -> None:
     except BaseException:
         os.rename(old, target)
         raise
-    _remove(old)
+    remove(old)
 
 
 def _sync(path: Path, flags: int) -> None:

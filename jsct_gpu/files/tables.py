@@ -36,8 +36,11 @@ def _lines(path: Path) -> list[str]:
     return lines[:-1] if _TOTALS.match(lines[-1]) else lines
 
 
-def read_table(path: Path, *, columns: int | None = None) -> Table:
-    """Lines of text above the numbers are a header. `columns`, if it is known, settles what a comma means."""
+def read_table(path: Path, *, columns: int | None = None, counted: bool = False) -> Table:
+    """Lines of text above the numbers are a header. `columns`, if it is known, settles what a comma means.
+
+    If the rows may be `counted`, their number may stand alone before them, and other lone numbers around them.
+    """
     shown, header = printable(path), []
     lines: list[tuple[int, str]] = []
     passed_over, last_header = "", ""
@@ -55,6 +58,7 @@ def read_table(path: Path, *, columns: int | None = None) -> Table:
             passed_over = passed_over or f"Line {number} is empty"
     if not lines:
         raise InputError(f"{shown} has no line of numbers. Is it the right file?")
+    lines = _without_a_count(lines) if counted else lines
     delimiter = _delimiter(shown, lines, header[-1] if header else "", columns)
     rows: list[list[float]] = []
     units: set[str] = set()
@@ -85,6 +89,13 @@ def read_table(path: Path, *, columns: int | None = None) -> Table:
             f"{shown}: {quoted(last_header)} is neither titles nor numbers. Correct the line, or remove it"
         )
     return Table(np.array(rows), titles, " ".join([*header, *sorted(units)]), passed_over)
+
+
+def _without_a_count(lines: list[tuple[int, str]]) -> list[tuple[int, str]]:
+    alone = [re.fullmatch(r"[-+]?[0-9.]+([eE][-+]?[0-9]+)?", line.strip(',;"\t ')) for _, line in lines]
+    rows = [place for place, number in enumerate(alone) if not number]
+    counts = {number[0].partition(".")[0] for number in alone[: rows[0] if rows else 0] if number}
+    return lines[rows[0] : rows[-1] + 1] if str(len(rows)) in counts else lines
 
 
 def read_columns(path: Path, title: re.Pattern[str]) -> list[tuple[str, np.ndarray]]:

@@ -8,7 +8,7 @@ from typing import Literal
 class Recipe:
     order: Literal["all", "cyclic", "random", "shuffled"]
     memory: Literal["none", "average", "snapshot"]  # of the subsets that a step does not visit
-    step: Literal["jensen", "gradient", "curvature"]
+    step: Literal["jensen", "gradient", "curvature", "filter"]
     momentum: bool = False
 
     def __post_init__(self) -> None:
@@ -31,3 +31,6 @@ ALGORITHMS = {
     "full-gd": Recipe("all", "none", "gradient"),
     "vr-js": Recipe("shuffled", "snapshot", "curvature", momentum=True),
 }
+FBP = "fbp"  # which does not iterate
+ONE_PASS = Recipe("cyclic", "none", "filter")
+FILTERS = ("ramp", "shepp-logan", "cosine", "hamming", "hann")

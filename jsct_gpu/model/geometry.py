@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import wraps
 from typing import Any, TypeVar
@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from ..support import checks
 from ..support.errors import InputError
+from .astra_geometries import vectors_of
 
 Sizes = float | Sequence[float]
 Shape = int | Sequence[int]
@@ -58,6 +59,11 @@ class Geometry:
         """Any scanner, from vectors in ASTRA's `cone_vec`, `cyl_cone_vec` or `parallel3d_vec` convention."""
         given: tuple[Any, Any] = vectors, detector_shape  # __post_init__ checks and converts them
         return cls(*given, detector_radius, beam)
+
+    @classmethod
+    def from_astra(cls, proj_geom: Mapping[str, Any]) -> Geometry:
+        """From any of ASTRA's 2-D and 3-D projection geometries. Its 3-D data need `.swapaxes(0, 1)` to be ours."""
+        return cls.from_vectors(*vectors_of(proj_geom))
 
     @classmethod
     def helical(

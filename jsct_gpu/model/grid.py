@@ -1,13 +1,14 @@
 """The box of voxels to reconstruct."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 
 from ..support import checks
+from .astra_geometries import box_of
 
 Triple = tuple[float, float, float]
 _AXES = ("z", "y", "x")
@@ -33,6 +34,11 @@ class Grid:
         object.__setattr__(self, "shape", checks.per_axis("shape", shape, _AXES, checks.whole))
         object.__setattr__(self, "voxel_size", checks.per_axis("voxel_size", voxel_size, _AXES, checks.positive))
         object.__setattr__(self, "center", checks.per_axis("center", center, _AXES, checks.finite))
+
+    @classmethod
+    def from_astra(cls, vol_geom: Mapping[str, Any]) -> "Grid":
+        """From ASTRA's 2-D or 3-D volume geometry. Its volumes are ours as they are, and its images our one slice."""
+        return cls(*box_of(vol_geom))
 
     @property
     def size(self) -> int:

@@ -16,7 +16,7 @@ from ..support import checks
 from ..support.errors import InputError
 from .beam.materials import checked_energy, checked_names
 from .calibration import CalibrationData
-from .catalog import ALGORITHMS, Recipe
+from .catalog import ALGORITHMS, FBP, FILTERS, ONE_PASS, Recipe
 from .penalty import Penalty
 
 Check = Callable[[str, Any], Any]
@@ -56,9 +56,9 @@ def _one_of(*choices: str) -> Check:
     return partial(checks.one_of, choices=choices)
 
 
-def _function(name: str, value: Any) -> Any:
+def _function(name: str, value: Any, takes: str = "one argument") -> Any:
     if not callable(value):
-        raise InputError(f"{name} is a {type(value).__name__}; expected a function of one argument")
+        raise InputError(f"{name} is a {type(value).__name__}; expected a function of {takes}")
     return value
 
 
@@ -97,8 +97,11 @@ class Options:
 
     algorithm: str = _option(
         "sa-js",
-        partial(checks.one_of, choices=ALGORITHMS),
-        Flag("algorithm", f"{', '.join(ALGORITHMS)} (default: sa-js)", "NAME"),
+        lambda name, value: checks.one_of(name, value, [*ALGORITHMS, FBP]),
+        Flag("algorithm", f"{', '.join(ALGORITHMS)} or {FBP} (default: sa-js)", "NAME"),
+    )
+    filter: str | None = _option(
+        None, _one_of(*FILTERS), Flag("algorithm", f"of fbp: {', '.join(FILTERS)} (default: ramp)", "NAME")
     )
     subsets: Any = _option(None, None, Flag("algorithm", "subsets of the views (default: from the data)", "N", int))
     passes: int | None = _option(
@@ -135,6 +138,7 @@ class Options:
     )
     # Its three fields are flags and settings of their own.
     penalty: Penalty | None = _option(None, partial(checks.instance, kind=Penalty), None)
+    prior: Callable[[Any, float], Any] | None = _option(None, partial(_function, takes="a volume and a sigma"), None)
     smoothing: Any = _option(
         1.0,
         _number_or_auto,
@@ -237,7 +241,7 @@ class Options:
 
     @property
     def recipe(self) -> Recipe:
-        return ALGORITHMS[self.algorithm]
+        return ONE_PASS if self.algorithm == FBP else ALGORITHMS[self.algorithm]
 
     @property
     def analytic_start(self) -> bool:
@@ -252,11 +256,20 @@ class Options:
         found: dict[str, Any] = {}
         for name in (name for name, declared in DECLARED.items() if declared.kept in kept):
             value = getattr(self, name)
-            found |= vars(value) if isinstance(value, Penalty) else {name: value}
+            found |= (
+                vars(value)
+                if isinstance(value, Penalty)
+                else {name: "function" if name == "prior" and value else value}
+            )
         return found
 
 
 DECLARED: dict[str, Declaration] = {option.name: option.metadata["declaration"] for option in fields(Options)}
+# With several scans, these may be lists.
+OF_EACH_SCAN = (
+    *("projector", "initial", "penalty", "prior", "smoothing", "edge_above"),
+    *("model_error", "metal_above", "rings", "calibrate"),
+)
 # What else settings hold: the penalty's fields, and what the run worked out for itself.
 REPORTED = (
     *(part.name for part in fields(Penalty)),

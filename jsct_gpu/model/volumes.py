@@ -11,6 +11,7 @@ from ..support import checks
 from ..support.arrays import on_host
 from ..support.lazy import LazyVolume, lazily
 from .beam.maps import MapsData
+from .beam.materials import material
 from .grid import Grid
 from .result import ResultData
 
@@ -44,6 +45,11 @@ class Volumes:
 
 def energy_of(maps: MapsData) -> float:
     return maps.settings.get("energy_kev") or _ENERGY_KEV
+
+
+def water_at(energy_kev: float | None) -> float:
+    """In 1/mm. For a result that does not know its energy, that at about 60 keV."""
+    return float(material("water").attenuation(energy_kev)) if energy_kev else 0.02
 
 
 def quantity_of(maps: MapsData, name: str) -> Any:

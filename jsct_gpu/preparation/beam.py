@@ -15,7 +15,7 @@ from . import selection
 from .selection import Selection
 
 
-def choose_spectrum(keys: Mapping[str, Any], recorded: Spectrum | None) -> Spectrum | None:
+def choose_spectrum(keys: Mapping[str, Any], recorded: Spectrum | None, columns: int | None = None) -> Spectrum | None:
     table, kvp, detector = (keys.get(name) for name in ("spectrum", "kvp", "detector_type"))
     if table is not None and kvp is not None:
         raise InputError("both spectrum and kvp are given. Give one of them")
@@ -29,7 +29,7 @@ def choose_spectrum(keys: Mapping[str, Any], recorded: Spectrum | None) -> Spect
             raise InputError(f"{name} is given without the tube's voltage. Add kvp (--kvp), or leave it out")
     if table is None or (isinstance(table, str) and table == "none"):
         return recorded if table is None else None
-    spectrum = table if isinstance(table, Spectrum) else read_spectrum(as_path("spectrum", table))
+    spectrum = table if isinstance(table, Spectrum) else read_spectrum(as_path("spectrum", table), columns)
     if detector is not None and checks.one_of("detector_type", detector, DETECTORS) == "integrating":
         return Spectrum(spectrum.energies_kev, spectrum.weights * spectrum.energies_kev)  # the table counts photons
     return spectrum

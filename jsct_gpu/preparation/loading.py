@@ -5,7 +5,7 @@ import os
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, make_dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from numbers import Real
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -63,6 +63,7 @@ def load_scan(
     inherent_mm: float | None = None,
     detector_type: str | None = None,
     background: Any = None,
+    energy_bin: int | str | None = None,
     lazy: bool | None = None,
 ) -> Scan:
     """Reads a scan from HDF5 (ours, Data Exchange, NeXus or any other), TIFF, .npy or a scanner's folder.
@@ -71,6 +72,7 @@ def load_scan(
     `flats`, `darks` and `mask` are arrays, files or datasets. `blank` is the reading through air, or "air". `bin`,
     `views` and `rows` read a part. `find_bad_rays` holds by default, but for our own files, which open as they were
     saved. The beam is a `spectrum`, which may be a file or "none", or a tube at `kvp` behind `filters`.
+    `energy_bin` chooses one of the channels or pages that TIFFs have for each view.
     A `lazy` scan stays on disk, and each part of a run reads its own rays; by default, one is if it is large.
     Options override the description, and that the file. See docs/your-scan.md.
     """
@@ -169,7 +171,7 @@ class Opened:
         return placing.with_axis_at(self.center) if isinstance(self.center, float) else placing
 
     def spectrum(self, part: Selection) -> Spectrum | None:
-        stated = beam.choose_spectrum(self.scanner, self.recording.spectrum)
+        stated = beam.choose_spectrum(self.scanner, self.recording.spectrum, self.recording.projections.shape[2])
         return beam.as_read(stated, self.recording.projections.shape[2], part, self.scanner.get("flip_columns", False))
 
     def counter(self, *, screened: bool = True) -> counting.Counter:
@@ -217,7 +219,11 @@ def open_scan(path: Path, options: _Options, tell: Tell = lambda topic, text: No
         if not isinstance(getattr(options, name), str | None):
             raise InputError(f"{name} is a {type(getattr(options, name)).__name__}; expected text")
     with ExitStack() as files:
-        sources, vendor = Sources(path, files), _vendor(path, options.geometry)
+        energy_bin = options.energy_bin
+        energy_bin = (
+            None if energy_bin is None else selection.number("energy_bin", energy_bin, partial(checks.whole, minimum=0))
+        )
+        sources, vendor = Sources(path, files, energy_bin), _vendor(path, options.geometry)
         order = parse_order("axes", options.axes) if options.axes else None
         recording = sources.recording(options.data, order, vendor)
         if vendor is not None and not options.line_integrals:

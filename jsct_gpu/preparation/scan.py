@@ -93,6 +93,22 @@ class Scan(ScanData):
 
         save_scan(self, path, overwrite=overwrite)
 
+    def show(self, *, browser: bool = True) -> Any:
+        """Opens the viewer on its line integrals, with views for slices. A scan on disk shows its overview."""
+        from ..viewer import show_scan
+
+        return show_scan(self._shown, browser=browser)
+
+    @property
+    def _shown(self) -> Scan:
+        return self
+
+    def _repr_png_(self) -> bytes:
+        from ..writers.picture import png_of
+        from ..writers.scan_picture import figure_of_scan
+
+        return png_of(figure_of_scan(self._shown))
+
 
 def scan_without_copies(rays: Rays, geometry: Geometry, cuda_index: int | None = None) -> Scan:
     """The scan keeps the arrays of `rays`, which have been screened and are in C order."""

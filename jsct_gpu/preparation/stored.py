@@ -137,6 +137,14 @@ class StoredScan(Scan):
         made._calibration, made.spectrum = calibration, spectrum_under(calibration, self.sketch)
         return made
 
+    def binned(self, bins: tuple[int, int]) -> Scan:
+        """Further, if it can be."""
+        if self._calibration:
+            return self
+        options = replace(self._files.options, bin=np.multiply(self._stated.part.bins, bins).tolist(), lazy=True)
+        with warnings_into([]):
+            return read_scan(self.path, **vars(options))
+
     def looked_at(self, rows: slice, room: float | None) -> "StoredScan":
         """The same scan. Unless it has been surveyed, its overview will have only those rows, and keep to that room."""
         made = self._copy()
@@ -150,6 +158,10 @@ class StoredScan(Scan):
         options = {name: value for name, value in vars(self._files.options).items() if name != "lazy"}
         facts = (os.stat(path) for path in input_files(self.path, options) if os.path.isfile(path))
         return [self.path, options, [(own.st_size, own.st_mtime_ns) for own in facts], self._calibration]
+
+    @property
+    def _shown(self) -> Scan:
+        return self.overview
 
     def _some_counts(self, step: int) -> np.ndarray:
         return self.reader(Window.of_rows(self.geometry, np.arange(0, self.geometry.views, step)))()._counts

@@ -105,6 +105,8 @@ def in_degrees(angles: Angles) -> np.ndarray:
     step = step if golden or step < span / 8 else float(np.median(distinct))  # a golden-angle or shuffled order
     found = f"run from {values.min():.6g} to {values.max():.6g} in steps of {step:.4g}"
     likely = golden[0] if golden else _likely_unit(span, step)
+    if golden == ["radians"] and len(distinct) == len(steps):
+        likely = _golden_or_round(span / len(steps), len(values)) if np.ptp(steps) < step / 2 else likely
     if angles.unit is None:
         if likely is None:
             raise InputError(
@@ -122,6 +124,18 @@ def in_degrees(angles: Angles) -> np.ndarray:
 
 def _is_golden(step_deg: float) -> bool:
     return bool(np.abs(step_deg / 180 / _GOLDEN_STEPS - 1).min() < 1e-4)
+
+
+def _golden_or_round(step: float, views: int) -> str | None:
+    """A golden angle in radians may be a round step in degrees too, as 1.2 is. The mean step tells them apart."""
+    golden = np.pi * _GOLDEN_STEPS[np.argmin(np.abs(np.pi * _GOLDEN_STEPS - step))]
+    filling = (180 * max(round(step * count / 180), 1) / count for count in (views, views - 1))
+    plain = min((round(step, 2), *filling), key=lambda own: abs(own - step))
+    if abs(step - golden) < abs(step - plain) / 3:
+        return "radians"
+    if abs(step - plain) < abs(step - golden) / 3:
+        return "degrees" if step * views > 170 else None
+    return None if abs(plain / golden - 1) < 2e-4 else "radians"
 
 
 def _likely_unit(span: float, step: float) -> str | None:

@@ -1,20 +1,25 @@
 """Data Exchange: other people's files, and our own scans, which add a geometry to it. And plain datasets."""
 
+import re
+from typing import Any
+
 import h5py
 import numpy as np
 
 from ..files import hdf5
 from ..files.text import blaming
 from ..model.geometry import Geometry
-from ..support.errors import InputError
+from ..support.errors import InputError, warn
 from . import hdf5_fields as fields
 from .frames import COLUMN, ROW, VIEW, Frames, Order
 from .monitors import add_levels
 from .recording import FlatSet, Recording
 from .spectra import spectrum_in
 
-# The first two are as seen at the sample, through any optics.
-_PIXEL_SIZES = ("actual_pixel_size_{}", "{}_actual_pixel_size", "pixel_size_{}", "{}_pixel_size")
+_INSTRUMENT = "/measurement/instrument"
+_AT_THE_SAMPLE = ("detector/actual_pixel_size_{}", "detector/{}_actual_pixel_size", "{objective}/resolution")
+_OF_THE_CAMERA = ("detector/pixel_size_{}", "detector/{}_pixel_size", "detector/pixel_size")
+_OBJECTIVES = ("detection_system/objective", "objective")
 _LEVELS = (
     None,
     "/measurement/instrument/source/current",
@@ -83,10 +88,37 @@ def read_exchange(group: h5py.Group, order: Order | None) -> Recording:
     if _has_frames(group, "data_dark"):
         recording.darks = [fields.read_frames_like(counts, group, "data_dark", obey_axes=order is None)]
     add_levels(recording, group, _LEVELS, {})
-    for pattern in _PIXEL_SIZES:
-        place = f"/measurement/instrument/detector/{pattern}"
-        recording.scanner = recording.scanner or fields.pixel_size(group, place, recording.ignored)
+    recording.scanner = _pixel_size(group, recording.ignored)
     return recording
+
+
+def _pixel_size(group: h5py.Group, ignored: list[str]) -> dict[str, Any]:
+    """As it is at the sample, through any optics."""
+    own = (pattern.replace("{objective}", place) for pattern in _AT_THE_SAMPLE for place in _OBJECTIVES)
+    for pattern in (*dict.fromkeys(own), *_OF_THE_CAMERA):
+        if not (found := fields.pixel_size(group, f"{_INSTRUMENT}/{pattern}", ignored)):
+            continue
+        if pattern in _OF_THE_CAMERA:
+            bins = (
+                fields.optional_number(group, f"{_INSTRUMENT}/detector/binning_{axis}", ignored) or 1 for axis in "yx"
+            )
+            found["pixel_size"] = tuple((np.multiply(found["pixel_size"], list(bins)) / _magnification(group)).tolist())
+        return found
+    return {}
+
+
+def _magnification(group: h5py.Group) -> float:
+    for name in (
+        f"{_INSTRUMENT}/{place}/{key}" for place in _OBJECTIVES for key in ("magnification", "camera_objective")
+    ):
+        if isinstance(item := hdf5.get(group, name), h5py.Dataset):
+            text = (
+                hdf5.dataset_text(group, name) if item.dtype.kind in "SO" else fields.optional_number(group, name, [])
+            )
+            if (found := re.fullmatch(r"(?i)\s*x?\s*(\d{1,4}(\.\d*)?)\s*x?\s*", str(text))) and float(found[1]):
+                return float(found[1])
+            warn(f"{hdf5.describe(item)} is not one magnification, so it is not applied. Give --pixel-size")
+    return 1.0
 
 
 def _has_frames(group: h5py.Group, name: str) -> bool:

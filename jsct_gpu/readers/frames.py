@@ -36,6 +36,8 @@ class Frames:
             raise InputError(
                 f"{self.name} has shape {stored}; expected {len(self.order)} axes, none of them empty, as "
                 f"({order_text(self.order)})"
+                + ". If one is of energy bins, save each bin by itself"
+                * (len(stored) > 3)
             )
         if self._length(VIEW) > MOST_FRAMES or math.prod(self.frame_shape) > MOST_PIXELS:
             size = 4 * math.prod(stored)

@@ -186,10 +186,14 @@ def largest_series(source: Path, images: list[Path]) -> Series:
     found = sorted((part for family in families.values() for part in _split(family)), key=lambda part: -len(part))
     if len(found) > 1 and 2 * len(found[1]) > len(found[0]):
         first, second = (min(part, key=lambda item: item[1])[0] for part in found[:2])
-        pattern = first.with_name(re.sub(r"[0-9]+(?=[^0-9]*$)", "*", first.stem) + first.suffix)
+        words, varies = _NUMBER.split(first.stem), np.ptp([numbers for _, numbers in found[0]], axis=0) > 0
+        varies[-1] |= not varies.any()
+        words[1::2] = ["*" if changes else word for word, changes in zip(words[1::2], varies, strict=True)]
+        pattern = first.with_name("".join(words) + first.suffix)
         raise InputError(
             f"{printable(source)} has more than one series of images: {len(found[0])} like {printable(first.name)} and "
-            f"{len(found[1])} like {printable(second.name)}. Choose one with a pattern, such as {quoted(pattern, 300)}"
+            f"{len(found[1])} like {printable(second.name)}, which may be energy bins. Choose one with a pattern, such "
+            f"as {quoted(pattern, 300)}"
         )
     table = np.array([numbers for _, numbers in found[0]])
     counter = _counter(table, found[0][0][0])

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import tifffile
@@ -22,11 +22,19 @@ from .frames import Calibrated, RawArray, require_numbers
 TIFF_EXTENSIONS = (".tif", ".tiff")
 PICTURE_EXTENSIONS = (".bmp", ".jpg", ".jpeg")
 EXTENSIONS = (*TIFF_EXTENSIONS, ".png", *PICTURE_EXTENSIONS)
+_ONE_BIN = "If they are energy bins, read each as a scan of its own with --energy-bin N, counted from 0"
 _DECODERS = {
     b"\x89PNG": PngImagePlugin.PngImageFile,
     b"BM": BmpImagePlugin.BmpImageFile,
     b"\xff\xd8": JpegImagePlugin.JpegImageFile,
 }
+
+
+class _Channels(NamedTuple):
+    """That a stack's header declares."""
+
+    count: int = 1  # type: ignore[assignment]
+    run: int = 1  # of pages that are of the same channel
 
 
 @dataclass(frozen=True)
@@ -45,28 +53,51 @@ class _Pages:
         )
 
 
-def open_image(path: Path, files: ExitStack) -> Any:
-    """One image with two axes, or the pages of a TIFF with three. `files` closes what stays open."""
+def open_image(path: Path, files: ExitStack, energy_bin: int | None = None) -> Any:
+    """One image with two axes, or the pages of a TIFF with three; of those, only the `energy_bin`'s.
+
+    `files` closes what stays open.
+    """
+    image, channels = open_pages(path, files)
+    if energy_bin is None and channels.count > 1:
+        raise InputError(f"{printable(path)} has {channels.count} channels for each view. {_ONE_BIN}")
+    if energy_bin is None or (len(image.shape) == 2 and not energy_bin):
+        return image
+    pages = image.shape[0] if len(image.shape) > 2 else 1
+    count, run = channels if channels.count > 1 else (pages, 1)  # or all its pages are of one view
+    if energy_bin >= count:
+        raise InputError(f"energy_bin is {energy_bin}, and {printable(path)} has {count}; expected 0 to {count - 1}")
+
+    def decode(index: int, rows: slice) -> np.ndarray:
+        page = (index // run * count + energy_bin) * run + index % run
+        return image[slice(page, page + 1), rows, slice(None)][0]
+
+    return _Pages((*[pages // count] * (pages > count), *image.shape[1:]), decode)
+
+
+def open_pages(path: Path, files: ExitStack) -> tuple[Any, _Channels]:
+    """All of them, as they are stored."""
     require_file(path)
     with reading(path):
         with open(path, "rb") as file:
             start = file.read(4)
         decoder = next((decoder for mark, decoder in _DECODERS.items() if start.startswith(mark)), None)
-        return _open_picture(path, decoder) if decoder else _open_tiff(path, files)
+        return (_open_picture(path, decoder), _Channels()) if decoder else _open_tiff(path, files)
 
 
-def open_images(paths: Sequence[Path]) -> Any:
+def open_images(paths: Sequence[Path], energy_bin: int | None = None) -> Any:
     """A stack of one image from each file."""
     with ExitStack() as files:
-        shape = open_image(paths[0], files).shape[-2:]
-
-    raws: dict[int, RawArray] = {}  # so that each header is parsed once
+        *pages, rows, columns = open_image(paths[0], files, energy_bin).shape
+        if math.prod(pages) > 1 and paths[1:] and open_image(paths[-1], files).shape[:-2] == tuple(pages):
+            raise InputError(f"the images like {printable(paths[0])} have {pages[0]} pages each. {_ONE_BIN}")
+    shape, raws = (rows, columns), dict[int, RawArray]()  # so that each header is parsed once
 
     def decode(index: int, rows: slice) -> np.ndarray:
         with ExitStack() as files, reading(paths[index]):
             if index in raws:
                 return raws[index][slice(None), rows, slice(None)][0]
-            image = open_image(paths[index], files)
+            image = open_image(paths[index], files, energy_bin)
             if image.shape not in (shape, (1, *shape)):
                 raise InputError(
                     f"{printable(paths[index])} has shape {image.shape}; expected one image of {shape}, like "
@@ -93,15 +124,33 @@ def _open_picture(path: Path, decoder: Any) -> _Pages:
     return _Pages(shape, decode)
 
 
-def _open_tiff(path: Path, files: ExitStack) -> Any:
+def _open_tiff(path: Path, files: ExitStack) -> tuple[Any, _Channels]:
     with _strict_tiff():
         file = files.enter_context(tifffile.TiffFile(path))
         imagej = file.imagej_metadata or {}
     pages = _tiff_pages(path, file)
+    channels = (
+        _channels(file) if len(pages.shape) > 2 and (file.is_imagej or file.is_ome or file.is_shaped) else _Channels()
+    )
     # ImageJ stores signed values with an offset, and the straight line that undoes it.
     if imagej.get("cf") == 0 and imagej.get("c1") == 1 and (offset := imagej.get("c0")):
-        return Calibrated(pages, 1.0, float(offset))
-    return pages
+        return Calibrated(pages, 1.0, float(offset)), channels
+    return pages, channels
+
+
+def _channels(file: tifffile.TiffFile) -> _Channels:
+    """Of two axes beside those of the image, the one that is called so, or else the shorter."""
+    with _strict_tiff():
+        series = file.series[0]
+    axes = [
+        (name, length)
+        for name, length in zip(series.axes, series.shape, strict=True)
+        if name not in "YXS" and length > 1
+    ]
+    if len(axes) != 2:
+        return _Channels()
+    place = min((0, 1), key=lambda own: (axes[own][0] not in "CE", axes[own][1]))
+    return _Channels(axes[place][1], 1 if place else axes[1][1])
 
 
 def _tiff_pages(path: Path, file: tifffile.TiffFile) -> Any:
@@ -194,8 +243,15 @@ def _decode_page(path: Path, page: Any, index: int) -> np.ndarray:
 def _grey(path: Path, pixels: np.ndarray) -> np.ndarray:
     if pixels.ndim == 2:
         return pixels
+    if pixels.shape[2] == 2 and np.ptp(pixels[..., 1]):  # and not just an opacity
+        raise InputError(
+            f"{printable(path)} has 2 samples for each pixel. If they are energy bins, save each by itself"
+        )
     if pixels.shape[2] > 2 and np.any(pixels[..., 1:3] != pixels[..., :1]):
-        raise InputError(f"{printable(path)} is a colour picture; expected grey values. Export the detector's counts")
+        raise InputError(
+            f"{printable(path)} is a colour picture; expected grey values. Export the detector's counts, and any "
+            "energy bins each by itself"
+        )
     return pixels[..., 0]
 
 

@@ -30,12 +30,14 @@ _HDF5_EXTENSIONS = (".h5", ".hdf5", ".hdf", ".nx", ".nxs")
 class Sources:
     """Opens a scan's files, and keeps them open in `files`. A dataset's bare name is sought in the scan's own file."""
 
-    def __init__(self, scan: Path, files: ExitStack) -> None:
-        self._scan, self._files = scan, files
+    def __init__(self, scan: Path, files: ExitStack, energy_bin: int | None = None) -> None:
+        self._scan, self._files, self._bin = scan, files, energy_bin
 
     def recording(self, data: str | None, order: Order | None, vendor: Vendor | None = None) -> Recording:
         """A `vendor`'s file knows which images in a folder are the projections."""
         path = self._scan
+        if self._bin is not None and (vendor or _is_hdf5(path) or path.suffix.lower() == ".npy"):
+            raise InputError(f"energy_bin chooses among the pages of TIFFs, and {printable(path)} is of another format")
         if vendor is not None and (os.path.isdir(path) or path == vendor.path or path == vendor.stack):
             if data is not None or order is not None:
                 raise InputError(
@@ -103,10 +105,10 @@ class Sources:
             raise InputError(
                 f"{printable(path)} is of no known format; expected HDF5, NeXus, TIFF, PNG, .npy or a folder of images"
             )
-        return images.open_image(path, self._files)
+        return images.open_image(path, self._files, self._bin)
 
     def _stack(self, scan: Frames, paths: list[Path]) -> Frames:
-        array = self._array(paths[0]) if len(paths) == 1 else images.open_images(paths)
+        array = self._array(paths[0]) if len(paths) == 1 else images.open_images(paths, self._bin)
         return frames.frames_like(scan, printable(paths[0]), array)
 
     def _read_folder(self, path: Path, order: Order | None) -> Recording:
@@ -118,7 +120,7 @@ class Sources:
                 "projections. If each is the sinogram of one row, use --axes row,view,column (or row,column,view); if "
                 "they are projections, --axes view,row,column"
             )
-        stack = frames.projections(printable(path), images.open_images(series.paths), order)
+        stack = frames.projections(printable(path), images.open_images(series.paths, self._bin), order)
         recording = Recording("folder of images", stack)
         if stack.order[0] == frames.VIEW:
             series.report_gaps()

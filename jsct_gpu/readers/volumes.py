@@ -19,7 +19,7 @@ from ..results import Maps, Result
 from ..support.errors import InputError
 from ..support.lazy import LazyVolume
 from .frames import RawArray
-from .images import open_image
+from .images import open_pages
 from .result_hdf5 import kind_of, open_maps, open_result
 
 _NAMES = (*QUANTITIES, "labels")
@@ -82,7 +82,7 @@ def _read_tiff(path: Path) -> Volumes:
 
     def read(channel: int, first: int, stop: int) -> Any:
         with ExitStack() as files:
-            pages = open_image(path, files)
+            pages, _ = open_pages(path, files)
             chosen = [slice(first * count + channel, stop * count, count)] * (len(pages.shape) > 2)
             return pages[*chosen, slice(None), slice(None)]
 

@@ -5,6 +5,7 @@ import math
 import numbers
 import re
 from collections.abc import Callable, Iterable
+from importlib import import_module
 from typing import Any, TypeVar
 
 import numpy as np
@@ -14,6 +15,7 @@ from .control_groups import room_in_control_groups
 from .errors import InputError, MemoryLimitError
 
 T = TypeVar("T")
+_ON_CUDA = (2, 13)  # DLPack's numbers for a GPU's memory, and for managed memory
 
 
 def _scalar(value: Any) -> Any:
@@ -89,6 +91,16 @@ def on_cuda(array: np.ndarray, index: int) -> Any:
 
     with cupy.cuda.Device(index):
         return cupy.asarray(array, blocking=True)
+
+
+def adopted(array: Any) -> Any:
+    """Another library's array as NumPy's or CuPy's, through DLPack and without a copy. Anything else stays as it is."""
+    if isinstance(array, np.ndarray) or cuda_index(array) is not None or not hasattr(array, "__dlpack_device__"):
+        return array
+    try:
+        return import_module("cupy" if array.__dlpack_device__()[0] in _ON_CUDA else "numpy").from_dlpack(array)
+    except (BufferError, RuntimeError, ImportError) as error:
+        raise InputError(f"a {type(array).__name__} cannot be taken through DLPack: {error}") from None
 
 
 def host_array(name: str, value: Any) -> np.ndarray:

@@ -45,7 +45,8 @@ def _growing_file(path: Path, overwrite: bool) -> Iterator[Write]:
         def write(piece: ScanData) -> None:
             if not files:
                 with atomic_path(path, overwrite=overwrite) as temporary:  # a reader never sees it half made
-                    files.append(stack.enter_context(_started(temporary, piece)))
+                    _start(temporary, piece)
+                files.append(stack.enter_context(_reopened(path)))  # Windows renames no file that is open
             for name, values in (("counts", piece.counts), ("vectors", piece.geometry.vectors)):
                 item = files[0][name]
                 item.resize(len(item) + len(values), axis=0)
@@ -55,13 +56,22 @@ def _growing_file(path: Path, overwrite: bool) -> Iterator[Write]:
         yield write
 
 
-def _started(path: Path, piece: ScanData) -> h5py.File:
-    file = h5py.File(os.fspath(path), "w", libver="latest")
+def _reopened(path: Path) -> h5py.File:
+    """With no lock, which a reader that is already waiting would refuse it."""
+    file = h5py.File(os.fspath(path), "r+", libver="latest", locking=False)
+    file.swmr_mode = True
+    return file
+
+
+def _start(path: Path, piece: ScanData) -> None:
+    with h5py.File(os.fspath(path), "w", libver="latest") as file:
+        _describe(file, piece)
+
+
+def _describe(file: h5py.File, piece: ScanData) -> None:
     for name, frame, kind in (("counts", piece.geometry.detector_shape, np.float32), ("vectors", (12,), np.float64)):
         file.create_dataset(name, (0, *frame), kind, maxshape=(None, *frame), chunks=(16, *frame), fillvalue=np.nan)
     file["blank"] = piece.blank[0]
     file.attrs["detector_radius"] = piece.geometry.detector_radius or 0.0
     if piece.spectrum is not None:
         file["spectrum/energies_kev"], file["spectrum/weights"] = piece.spectrum.energies_kev, piece.spectrum.weights
-    file.swmr_mode = True
-    return file

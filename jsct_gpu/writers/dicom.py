@@ -12,14 +12,12 @@ import numpy as np
 
 from .._version import __version__
 from ..files.text import printable, quoted
-from ..model.beam.materials import material
 from ..model.grid import Grid
-from ..model.volumes import Volumes
+from ..model.volumes import Volumes, water_at
 from ..support.errors import InputError, warn
 from ..support.lazy import planes_of
 from .marks import incompleteness
 
-WATER = 0.02  # 1/mm, at about 60 keV; for a result that does not know its energy
 ENHANCED_CT = "1.2.840.10008.5.1.4.1.1.2.1"
 LOOKS = {"PixelPresentation": "MONOCHROME", "VolumetricProperties": "VOLUME", "VolumeBasedCalculationTechnique": "NONE"}
 _HIGHEST = 65535
@@ -38,7 +36,7 @@ class Coding(NamedTuple):
         name, energy = volumes.first[0], volumes.settings.get("energy_kev")
         if name != "attenuation":
             return cls(name, _STEPS.get(name, 1.0))
-        water = water or (float(material("water").attenuation(energy)) if energy else WATER)
+        water = water or water_at(energy)
         logging.getLogger("jsct_gpu").info("values are Hounsfield units, with water at %g/mm", water)
         return cls(name, water / 1000)
 

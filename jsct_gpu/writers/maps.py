@@ -20,14 +20,14 @@ if TYPE_CHECKING:
 
 CLASSES = {"organic": (1.0, 0.55, 0.0), "light inorganic": (0.1, 0.7, 0.2), "metal": (0.1, 0.3, 0.95)}
 UNKNOWN = (0.15, 0.15, 0.15)
-_CLASS_Z = (9.5, 10.5, 17.0, 19.0)  # where one colour fades into the next
+CLASS_Z = (9.5, 10.5, 17.0, 19.0)  # where one colour fades into the next
 _WINDOW = 0.0, 1.3  # of electron density, from white to a slice's full colour
 
 
 def colours(z_effective: np.ndarray, strength: np.ndarray, reliable: np.ndarray) -> np.ndarray:
     """RGB that is white where `strength` is 0. Matter too thin to have a Z is taken as organic."""
     stops = np.repeat(list(CLASSES.values()), (1, 2, 1), axis=0)
-    hue = np.stack([np.interp(np.nan_to_num(z_effective), _CLASS_Z, channel) for channel in stops.T], axis=-1)
+    hue = np.stack([np.interp(np.nan_to_num(z_effective), CLASS_Z, channel) for channel in stops.T], axis=-1)
     return np.where(reliable[..., None], 1 - np.clip(strength, 0, 1)[..., None] * (1 - hue), UNKNOWN)
 
 

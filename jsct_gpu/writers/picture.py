@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Mapping
+from io import BytesIO
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, BinaryIO
 
@@ -117,12 +118,18 @@ def draw_planes(
     return figure, image
 
 
-def write_png(path: Path | BinaryIO, figure: "Figure", warning: str = "") -> None:
+def write_png(path: Path | BinaryIO, figure: "Figure", warning: str = "", dots: int = 110) -> None:
     if warning:
         figure.suptitle(warning.replace(": ", "\n", 1), color="red", fontsize=10)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from")  # a title in a script that the font lacks
-        figure.savefig(path, format="png", dpi=110, metadata={"Warning": warning or None})
+        figure.savefig(path, format="png", dpi=dots, metadata={"Warning": warning or None})
+
+
+def png_of(figure: "Figure", warning: str = "") -> bytes:
+    """For a notebook."""
+    write_png(picture := BytesIO(), figure, warning, dots=70)
+    return picture.getvalue()
 
 
 def grey_window(volumes: list[Any]) -> tuple[float, float]:

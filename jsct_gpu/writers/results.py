@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from ..files.atomic import atomic_path, check_output, extension
+from ..files.hdf5_writing import create
 from ..files.text import PathLike, as_path, printable, quoted
 from ..model.beam.maps import MapsData
 from ..model.result import ResultData
@@ -17,7 +18,7 @@ from .dicos import write_dicos
 from .maps import draw_maps, write_maps
 from .ome_zarr import write_zarr
 from .picture import check_slice, check_window, draw_volumes
-from .result_hdf5 import write_hdf5
+from .result_hdf5 import write_hdf5, write_volume
 from .viewer_formats import write_nifti, write_tiff
 
 Check = Callable[[str, Any], Any]
@@ -33,11 +34,12 @@ class Format:
 
 
 def _write_result(path: Path, volumes: Volumes) -> None:
-    if "attenuation" not in volumes.channels:
-        raise InputError(
-            f"a result in HDF5 holds attenuation, and this is {volumes.first[0]}. Write .nii, .tif or .zarr"
-        )
-    write_hdf5(path, ResultData(volumes.channels["attenuation"], volumes.grid, settings=volumes.settings))
+    if "attenuation" in volumes.channels:
+        write_hdf5(path, ResultData(volumes.channels["attenuation"], volumes.grid, settings=volumes.settings))
+        return
+    with create(path, "volumes") as file:  # for other programs
+        for name, volume in volumes.channels.items():
+            write_volume(file, name, volume, volumes.grid, "1")
 
 
 _OF_DICOM: dict[str, Check] = {"water": checks.positive, "bag_id": check_identifier}

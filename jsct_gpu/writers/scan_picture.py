@@ -15,6 +15,11 @@ from .picture import write_png
 
 
 def save_scan_picture(path: PathLike, scan: ScanData, *, overwrite: bool = False) -> None:
+    with atomic_path(path, overwrite=overwrite) as temporary:
+        write_png(temporary, figure_of_scan(scan))
+
+
+def figure_of_scan(scan: ScanData) -> Any:
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(11, 9), layout="constrained")
@@ -24,8 +29,7 @@ def save_scan_picture(path: PathLike, scan: ScanData, *, overwrite: bool = False
     views, rows, _ = scan.geometry.shape
     _draw_rays(projection, scan, np.s_[views // 2, :], "row", f"View {views // 2}")
     _draw_rays(sinogram, scan, np.s_[:: views // 2000 + 1, rows // 2], "view", f"Sinogram of row {rows // 2}")
-    with atomic_path(path, overwrite=overwrite) as temporary:
-        write_png(temporary, figure)
+    return figure
 
 
 def _draw_from_above(panel: Any, geometry: Geometry) -> None:

@@ -34,6 +34,7 @@ def test_every_kernel_runs(counters, monkeypatch):
         jsct.reconstruct(exact_scan(phantom(0.7), geometry), GRID, algorithm="vr-js", **common)
     scans = [jsct.Scan(scan.counts, 1e5, scan.geometry, spectrum=jsct.Spectrum([energy], [1])) for energy in (90, 50)]
     jsct.decompose(scans, GRID, algorithm="vr-js", **common)
+    jsct.reconstruct(scan, GRID, algorithm="fbp", device="cuda")
     wide = jsct.Grid((3, 5, 96), (8.0, 8.0, 1.0))  # where z is held over several slices
     jsct.reconstruct(scan, wide, algorithm="vr-js", pad=False, skip_air=False, **common | {"passes": 5})
 

@@ -10,7 +10,7 @@ import numpy as np
 from ...coverage import default_grid
 from ...model.geometry import Geometry
 from ...model.grid import Grid
-from ...model.options import DECLARED
+from ...model.options import DECLARED, OF_EACH_SCAN
 from ...model.penalty import Penalty
 from ...model.scan import ScanData
 from ...support import checks
@@ -20,6 +20,7 @@ _TITLES = {
     "grid": "grid (one value, or three as Z Y X; default: the scanned region)",
     "penalty": "penalty (default: from the data)",
 }
+_PENALTY = ("strength", "delta", "neighbors")
 _PROBLEM = ("grid", "penalty", "beam", "engine")  # the groups of flags that say what is solved, and on what
 
 
@@ -30,6 +31,25 @@ class Once(argparse.Action):
         if getattr(namespace, self.dest) not in (self.default, values):
             parser.error(f"{option_string} is given twice, and this command takes only one")
         setattr(namespace, self.dest, values)
+
+
+class Each(argparse.Action):
+    """One value, or a list if the flag is repeated: once for each scan."""
+
+    def __call__(self, parser: Any, namespace: Any, values: Any, option_string: str | None = None) -> None:
+        earlier = getattr(namespace, self.dest)
+        setattr(namespace, self.dest, values if earlier is None else [*_listed(earlier), values])
+
+
+def _listed(value: Any) -> list[Any]:
+    return value if isinstance(value, list) else [value]
+
+
+def for_scans(args: argparse.Namespace, scans: int) -> None:
+    """For one scan, the last of a repeated flag holds."""
+    for name, value in given(args, *(name for name in (*OF_EACH_SCAN, *_PENALTY) if name in args)).items():
+        if scans == 1 and name != "calibrate":
+            setattr(args, name, _listed(value)[-1])
 
 
 def add_command(subparsers: Any, name: str, summary: str) -> argparse.ArgumentParser:
@@ -64,7 +84,8 @@ def add_flag(parser: Any, name: str) -> None:
         action = "store_true" if declared.default is False else argparse.BooleanOptionalAction
         parser.add_argument(spelling, action=action, default=None, help=flag.help)
     else:
-        parser.add_argument(spelling, type=flag.parse, metavar=flag.metavar, choices=flag.choices, help=flag.help)
+        how: dict[str, Any] = {"type": flag.parse, "action": Each if name in OF_EACH_SCAN else "store"}
+        parser.add_argument(spelling, metavar=flag.metavar, choices=flag.choices, help=flag.help, **how)
 
 
 def add_group(parser: argparse.ArgumentParser, group: str) -> Any:
@@ -82,8 +103,10 @@ def add_problem_options(parser: argparse.ArgumentParser) -> Any:
     grid.add_argument("--grid-center", nargs="+", type=float, metavar="MM", help="position of the grid's centre")
     meaning = "find how the scanner differs from its description; or take that from jsct calibrate, for each scan"
     beam.add_argument("--calibrate", nargs="*", type=Path, metavar="FILE", help=meaning)
-    penalty.add_argument("--strength", type=float, metavar="LAMBDA", help="the penalty's weight; 0 for none")
-    penalty.add_argument("--delta", type=float, help="the difference in 1/mm above which edges are kept")
+    penalty.add_argument(
+        "--strength", type=float, action=Each, metavar="LAMBDA", help="the penalty's weight; 0 for none"
+    )
+    penalty.add_argument("--delta", type=float, action=Each, help="the difference in 1/mm above which edges are kept")
     penalty.add_argument("--neighbors", type=int, metavar="{6,26}", help="neighbours of a voxel (default: 6)")
     return grid
 
@@ -97,16 +120,26 @@ def group_options(args: argparse.Namespace, *groups: str) -> dict[str, Any]:
     options = given(args, *_names_in(*groups))
     for name, value in options.items():
         if check := DECLARED[name].check:
-            check("--" + name.replace("_", "-"), value)
+            for own in _listed(value):
+                check("--" + name.replace("_", "-"), own)
     return options
 
 
 def problem_options(args: argparse.Namespace) -> dict[str, Any]:
     options = group_options(args, *_PROBLEM)
-    if penalty := given(args, "strength", "delta", "neighbors"):
-        options["penalty"] = Penalty(**penalty)
+    if penalty := {name: _listed(value) for name, value in given(args, *_PENALTY).items()}:
+        if len(counts := set(map(len, penalty.values())) - {1}) > 1:
+            raise InputError("--strength and --delta are repeated unequally; expected each once, or once for each scan")
+        each = [
+            Penalty(**{name: own[n % len(own)] for name, own in penalty.items()}) for n in range(max(counts, default=1))
+        ]
+        options["penalty"] = each if each[1:] else each[0]
     if args.initial is not None:
-        options["initial"] = _read_volume(Path(args.initial)) if _initial_files(args) else _number_or_auto(args.initial)
+        starts = [
+            _read_volume(Path(own)) if _number_or_auto(own) is None else _number_or_auto(own)
+            for own in _listed(args.initial)
+        ]
+        options["initial"] = starts if starts[1:] else starts[0]
     if args.calibrate is not None:
         from ...engine.calibration import load_calibration
 
@@ -125,11 +158,8 @@ def _names_in(*groups: str) -> list[str]:
 
 def input_files(args: argparse.Namespace) -> list[Path]:
     """Those that the flags of the problem name."""
-    return [*_initial_files(args), *(args.calibrate or ())]
-
-
-def _initial_files(args: argparse.Namespace) -> list[Path]:
-    return [Path(args.initial)] if args.initial is not None and _number_or_auto(args.initial) is None else []
+    starts = [Path(own) for own in _listed(args.initial) if own is not None and _number_or_auto(own) is None]
+    return [*starts, *(args.calibrate or ())]
 
 
 @dataclass(frozen=True)
@@ -154,8 +184,9 @@ class GridRequest:
             return Grid(self.shape, self.voxel_size, self.center or 0.0)
         return self(scan.geometry) if self.shape or self.voxel_size or self.center else None
 
-    def one_slice(self, geometry: Geometry, z: float) -> Grid:
+    def one_slice(self, geometry: Geometry, z: float | None) -> Grid:
         grid = self(geometry) or default_grid(geometry)
+        z = grid.coordinates()[0][grid.shape[0] // 2] if z is None else z
         return Grid((1, *grid.shape[1:]), grid.voxel_size, (checks.finite("--slice", z), *grid.center[1:]))
 
     def __call__(self, geometry: Geometry) -> Grid | None:

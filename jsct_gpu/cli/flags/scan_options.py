@@ -13,7 +13,7 @@ SPECTRUM = ("spectrum", "kvp", "filters", "inherent_mm", "detector_type")
 _READING = (
     *("geometry", "center", "pixel_size", "angles", "angle_unit", "angle_entries"),
     *("data", "axes", "flats", "darks", "blank", "mask", "find_bad_rays", "line_integrals", "scale"),
-    *("bin", "views", "rows", "background", *SPECTRUM),
+    *("bin", "views", "rows", "background", "energy_bin", *SPECTRUM),
 )
 _WRITING = ("water", "bag_id", "quantity", "window")
 
@@ -25,36 +25,47 @@ def add_scan_options(parser: argparse.ArgumentParser, *, in_a_row: bool = False)
     scanner.add_argument("--geometry", metavar="FILE", help="a description in TOML, or a vendor's file", **each)
     meaning = "the axis's detector column, from 0 and unbinned; or auto"
     scanner.add_argument("--center", action="append", metavar="COLUMN", help=meaning)
-    scanner.add_argument("--pixel-size", metavar="MM", help="of the detector: one value, or ROW,COLUMN")
+    scanner.add_argument(
+        "--pixel-size", action="append", metavar="MM", help="of the detector: one value, or ROW,COLUMN"
+    )
     scanner.add_argument(
         "--angles",
+        action="append",
         metavar="SOURCE",
         help="a text file, a dataset, 'names' (the numbers in the images' names), or START:STOP in degrees, "
         "without STOP itself",
     )
-    scanner.add_argument("--angle-unit", metavar="UNIT", help="deg or rad (default: as stated, or from the steps)")
     scanner.add_argument(
-        "--angle-entries", metavar="START:STOP", help="which of the listed angles are the projections'"
+        "--angle-unit", action="append", metavar="UNIT", help="deg or rad (default: as stated, or from the steps)"
+    )
+    scanner.add_argument(
+        "--angle-entries", action="append", metavar="START:STOP", help="which of the listed angles are the projections'"
     )
     frames = parser.add_argument_group("frames (a SOURCE is a file, a folder, a 'quoted*pattern' or a dataset)")
     frames.add_argument(
         "--data", metavar="NAME", help="the projections' dataset, or NeXus entry, in an HDF5 file", **each
     )
-    frames.add_argument("--axes", metavar="ORDER", help="the order of the axes (default: view,row,column)")
+    frames.add_argument(
+        "--axes", action="append", metavar="ORDER", help="the order of the axes (default: view,row,column)"
+    )
     frames.add_argument("--flats", metavar="SOURCE", help="frames with nothing in the beam", **each)
     frames.add_argument("--darks", metavar="SOURCE", help="frames with the beam off, or their one reading", **each)
     frames.add_argument("--blank", metavar="I0", help="the count of a ray through air; or 'air', to measure it", **each)
-    frames.add_argument("--mask", metavar="SOURCE", help="not 0 for pixels or rays to leave out")
+    frames.add_argument("--mask", action="append", metavar="SOURCE", help="not 0 for pixels or rays to leave out")
     frames.add_argument(
         "--find-bad-rays",
         action=argparse.BooleanOptionalAction,
         help="leave out direct hits, dead pixels and blocked views (default: yes, but for our own files)",
     )
     frames.add_argument("--line-integrals", action="store_true", default=None, help="the data are -log(counts / I0)")
-    frames.add_argument("--scale", metavar="FACTOR", help="the line integral that a stored value of 1 stands for")
-    frames.add_argument("--bin", metavar="N", help="sum N x N pixels, or ROWS,COLUMNS")
-    frames.add_argument("--views", metavar="START:STOP[:STEP]", help="read only these views")
-    frames.add_argument("--rows", metavar="START:STOP", help="read only these detector rows")
+    frames.add_argument(
+        "--scale", action="append", metavar="FACTOR", help="the line integral that a stored value of 1 stands for"
+    )
+    frames.add_argument("--bin", action="append", metavar="N", help="sum N x N pixels, or ROWS,COLUMNS")
+    frames.add_argument("--views", action="append", metavar="START:STOP[:STEP]", help="read only these views")
+    frames.add_argument("--rows", action="append", metavar="START:STOP", help="read only these detector rows")
+    meaning = "of the channels or pages that TIFFs have for each view, counted from 0"
+    frames.add_argument("--energy-bin", metavar="N", help=meaning, **each)
     frames.add_argument("--background", metavar="SOURCE", help="mean counts of scatter: frames, or one number", **each)
     add_spectrum_options(parser, **each)
 
@@ -65,8 +76,12 @@ def add_spectrum_options(parser: argparse.ArgumentParser, **each: Any) -> None:
     tube.add_argument("--spectrum", metavar="FILE", help="a table of keV and shares of the signal; or none", **each)
     tube.add_argument("--kvp", metavar="KV", help="the voltage of a tungsten tube", **each)
     tube.add_argument("--filters", metavar="LIST", help="the tube's, in millimetres, as Al:3,Cu:0.1", **each)
-    tube.add_argument("--inherent-mm", metavar="MM", help="the tube's own filtration, as aluminium (default: 7.4)")
-    tube.add_argument("--detector-type", metavar="KIND", help="integrating (default for a tube) or counting")
+    tube.add_argument(
+        "--inherent-mm", action="append", metavar="MM", help="the tube's own filtration, as aluminium (default: 7.4)"
+    )
+    tube.add_argument(
+        "--detector-type", action="append", metavar="KIND", help="integrating (default for a tube) or counting"
+    )
 
 
 def scan_options(args: argparse.Namespace) -> dict[str, Any]:
@@ -80,7 +95,8 @@ def options_of_each(args: argparse.Namespace, scans: int, names: tuple[str, ...]
     lists = {name: values[-1:] if scans == 1 else values for name, values in options.items() if type(values) is list}
     for name, values in lists.items():
         if len(values) not in (1, scans):
-            raise InputError(f"--{name} has {len(values)} values; expected one, or one for each of the {scans} scans")
+            flag = f"--{name.replace('_', '-')}"
+            raise InputError(f"{flag} has {len(values)} values; expected one, or one for each of the {scans} scans")
     return [options | {name: values[index % len(values)] for name, values in lists.items()} for index in range(scans)]
 
 

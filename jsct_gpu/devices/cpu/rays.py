@@ -11,7 +11,7 @@ import scipy.fft
 from ...support.arrays import on_host
 from ..backend import Array, Backend, RayBlock, TableUse, Weighing
 from ..likelihood import ERROR_BITS, ERROR_LEVELS, SHARE, Beam, Prefilter, RampFilter
-from . import beams, shear
+from . import beams, shear, smear
 from .runtime import inlined, kernel, run_ranges
 from .simd import WIDTH, exp_and_expm1, load, low_byte, store, without_low_byte
 
@@ -62,6 +62,11 @@ class CpuRayWork(Backend):
             rays *= block.blank > 0
 
         return lambda block, cosines, rays: _in_pieces(partial(filter_rows, cosines=cosines), block, rays)
+
+    def smear(self, rows: Array, table: Array, bend: float, sums: Array, weights: Array | None) -> None:
+        volumes, shape = (sums, sums if weights is None else weights), self.grid.shape
+        task = partial(smear.smear, rows, table, float(bend), volumes, shape, weights is not None)
+        run_ranges(task, shape[1] * shape[2], work=len(rows) * shape[1] * shape[2] * min(shape[0], rows.shape[1]) * 4)
 
     def add_data_term(self, integrals: Array, block: RayBlock, sums: Array) -> None:
         arrays = [array.reshape(len(array), -1) for array in (integrals, block.counts, block.blank)]

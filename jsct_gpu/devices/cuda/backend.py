@@ -18,7 +18,7 @@ from ...support import checks
 from ...support.errors import MemoryLimitError
 from ..backend import Array, Backend, MomentumVolumes, Pairwise, ReliefVolumes, Solver
 from ..keeping import current_keep
-from .kernels import THREADS, address, kernel
+from .kernels import THREADS, address, kernel, launch_over
 from .rays import CudaRayWork
 from .slabs import read_slab, write_slab
 from .transfers import Transfers
@@ -135,6 +135,11 @@ class CudaBackend(CudaRayWork):
         for first in range(0, nz, len(room)):
             yield first, room[: nz - first]
         cupy.cuda.get_current_stream().synchronize()  # before the room is given back
+
+    def smear(self, rows: Array, table: Array, bend: float, sums: Array, weights: Array | None) -> None:
+        sizes = map(np.int32, (*rows.shape, *self.grid.shape, self._pitch))
+        arrays = rows, table, np.float32(bend), sums, address(weights)
+        launch_over(self.volume_size, kernel("smear", "smear"), *arrays, *sizes)
 
     def upload(self, values: np.ndarray, target: Array) -> None:
         self._transfers.upload(values, target)

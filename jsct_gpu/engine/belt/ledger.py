@@ -8,14 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from ...files.atomic import atomic_path
+from ...files.atomic import atomic_path, remove
 from ...files.text import printable, read_text, reading
 from ...files.versions import FORMAT_VERSIONS
 from ...support.errors import InputError
 from .conveyor import Conveyor
 
 NAME, _CONVEYORS = "stream.json", ".conveyor.npz"
-_OF_A_RUN = re.compile(r"bag-\d{4,}(-incomplete)?\.(h5|hdf5?|tiff?|nii|nii\.gz|dcs|png)|\.bag-\d.*\.partial-.*", re.I)
+_OF_A_BAG = r"\.(h5|hdf5?|tiff?|nii|nii\.gz|zarr|dcs|dcm|png|objects\.csv|objects\.json)"
+_OF_A_RUN = re.compile(rf"bag-\d{{4,}}(-incomplete)?{_OF_A_BAG}|\.bag-\d.*\.partial-.*", re.I)
 _LISTED = 256  # of the latest bags and losses, so that the ledger does not grow
 
 
@@ -87,7 +88,13 @@ def clear(folder: Path) -> None:
         folder / _CONVEYORS,
         *(own for own in folder.iterdir() if _OF_A_RUN.fullmatch(own.name)),
     ]:
-        path.unlink(missing_ok=True)
+        remove(path)
+
+
+def remove_bag(folder: Path, name: str) -> None:
+    """With its lists of objects, which go last."""
+    for own in (name, *(f"{name.partition('.')[0]}.objects.{ending}" for ending in ("csv", "json"))):
+        remove(folder / own)
 
 
 def save_conveyors(folder: Path, conveyors: list[Conveyor | None]) -> None:

@@ -4,13 +4,14 @@ from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Se
 from contextlib import closing
 from dataclasses import dataclass, field
 from itertools import zip_longest
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 
 from ...execution import Work, open_executor
 from ...model.calibration import CalibrationData
 from ...model.grid import Grid
+from ...model.keywords import StreamKeywords
 from ...model.options import DECLARED, Options, takes_options
 from ...model.scan import ScanData
 from ...support import checks
@@ -31,14 +32,14 @@ _SINGLE = ("projector", "initial", "subsets")
 Piece = ScanData | Sequence[ScanData | Views | None]
 
 
-@takes_options([name for name in DECLARED if not name.startswith(("checkpoint", "slabs", "scratch"))])
+@takes_options([name for name in DECLARED if name in StreamKeywords.__annotations__])
 def stream(
     pieces: Iterable[ScanData | Sequence[ScanData | None]],
     grid: Grid,
     *,
     whole_bags: bool = False,
     empty_belt: ScanData | Sequence[ScanData] | None = None,
-    **options: Any,
+    **options: Unpack[StreamKeywords],
 ) -> Iterator[Any]:
     """Yields the finished slabs of a belt, in the order in which it passes. `pieces` are Scans of successive views.
 

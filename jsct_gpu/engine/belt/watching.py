@@ -19,7 +19,7 @@ from .conveyor import Conveyor
 from .empty_belt import EmptyBelt
 from .encoder import Encoder
 from .lanes import Lane
-from .ledger import Ledger, clear, load_conveyors, save_conveyors
+from .ledger import Ledger, clear, load_conveyors, remove_bag, save_conveyors
 from .slicing import Finished, Passage
 from .streaming import Belt, Manner
 from .tally import Tally
@@ -210,7 +210,7 @@ class Watch:
         """By its name, since a run may have been killed before its ledger knew of it."""
         for ending in ("", "-incomplete"):
             if (name := f"bag-{self._ledger.bags + 1:04}{ending}.{self._job.extension}") != but:
-                (self._job.folder / name).unlink(missing_ok=True)
+                remove_bag(self._job.folder, name)
 
     def _advance(self, passage: Passage, last: int, *, within_a_bag: bool = False) -> None:
         ledger = self._ledger

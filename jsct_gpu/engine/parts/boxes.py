@@ -10,6 +10,7 @@ import numpy as np
 
 from ...algorithms.outside import Estimate
 from ...coverage import resolution, stays_in_place, views_of_a_voxel, window_on
+from ...coverage.field import fan_sides
 from ...model.beam.spectrum import varies_by_column
 from ...model.geometry import inheriting
 from ...model.grid import Grid
@@ -31,11 +32,11 @@ class Box(NamedTuple):
 
 
 class Boxes:
-    """`coarse` is the estimate's grid."""
+    """`coarse` is the estimate's grid. Filtered backprojection needs none, and no guard, but whole rows."""
 
-    def __init__(self, whole: Part, coarse: Grid) -> None:
+    def __init__(self, whole: Part, coarse: Grid | None) -> None:
         self._whole, self._grid, self._coarse = whole, whole.extent.grid, coarse
-        self._guard = np.ceil(GUARD * np.divide(coarse.voxel_size, self._grid.voxel_size) - 0.1).astype(int)
+        self._guard = np.rint(GUARD * np.divide(coarse.voxel_size if coarse else 0, self._grid.voxel_size)).astype(int)
         self.kept = Box(*zip(*((own.start, own.stop) for own in whole.extent.crop), strict=True))
         self.windows = lru_cache(maxsize=8)(self._windows)
 
@@ -63,7 +64,9 @@ class Boxes:
         solved, found = self._grid.box(*self._guarded(box)), []
         follows = solved.shape[1:] != self._grid.shape[1:]
         for rays in self._whole.rays:
-            sideways = follows and not varies_by_column(rays.scan.spectrum)  # a column keeps its spectrum
+            sideways = (
+                follows and self._coarse is not None and not varies_by_column(rays.scan.spectrum)
+            )  # a column keeps its spectrum
             if window_on(rays.scan.geometry, self.wanted(box)):
                 found.append(window_on(rays.scan.geometry, solved, follows=(follows, sideways)))
         return list(filter(None, found))
@@ -75,7 +78,11 @@ class Boxes:
         extent = Extent(self.wanted(box), tuple(map(tuple, margins.tolist())))
         each = zip(self._whole.rays, self.windows(box), strict=True)
         return Part(
-            extent, tuple(_rays(*own, extent.grid, self._grid, estimate or Estimate(self._coarse)) for own in each)
+            extent,
+            tuple(
+                _rays(*own, extent.grid, self._grid, estimate or (Estimate(self._coarse) if self._coarse else None))
+                for own in each
+            ),
         )
 
     def size(self, box: Box) -> int:
@@ -87,9 +94,14 @@ class Boxes:
         return Box(tuple(first), tuple(stop))
 
 
-def _rays(whole: Rays, window: Window, grid: Grid, whole_grid: Grid, estimate: Estimate) -> Rays:
+def _rays(whole: Rays, window: Window, grid: Grid, whole_grid: Grid, estimate: Estimate | None) -> Rays:
     geometry = inheriting(
-        window.geometry(whole.scan.geometry), whole.scan.geometry, resolution, stays_in_place, views_of_a_voxel
+        window.geometry(whole.scan.geometry),
+        whole.scan.geometry,
+        resolution,
+        stays_in_place,
+        views_of_a_voxel,
+        fan_sides,
     )
     geometry = held_as_on(geometry, whole_grid)
     narrowed = window.moves or window.size[1] < whole.scan.geometry.detector_shape[1]
@@ -101,6 +113,6 @@ def _rays(whole: Rays, window: Window, grid: Grid, whole_grid: Grid, estimate: E
         initial=whole.initial and within(*whole.initial, grid),
         left_out=window.cut(whole.left_out),
         views=window.views,
-        outside=estimate.crossed_by(geometry),
+        outside=estimate and estimate.crossed_by(geometry),
         narrowed=narrowed,
     )

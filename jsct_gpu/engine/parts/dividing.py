@@ -13,6 +13,7 @@ import numpy as np
 from ...algorithms.steps import NO_RAYS
 from ...coverage import stays_in_place
 from ...execution import Executor
+from ...model.catalog import FBP
 from ...support import checks
 from ...support.errors import InputError, MemoryLimitError
 from ...support.sampling import evenly
@@ -77,6 +78,10 @@ class Divider:
     def can_cut(self) -> bool:
         return all(isinstance(channel.options.projector, str) for channel in self.plan.channels)
 
+    @property
+    def needs_an_estimate(self) -> bool:
+        return self.plan.options.algorithm != FBP
+
     @cached_property
     def cutter(self) -> Cutter:
         return Cutter(self.whole)
@@ -86,7 +91,7 @@ class Divider:
 
     def boxes(self, factor: int) -> Boxes:
         if factor not in self._boxes:
-            self._boxes[factor] = Boxes(self.whole, self.coarse(factor).grid)
+            self._boxes[factor] = Boxes(self.whole, self.coarse(factor).grid if self.needs_an_estimate else None)
         return self._boxes[factor]
 
     def seen_by_all(self, cuts: list[Cut]) -> list[Cut]:
@@ -102,7 +107,7 @@ class Divider:
             yield Division()
         if not self.can_cut:
             return
-        slabs = self._in_slabs(least) if self.cutter.is_worthwhile() else iter(())
+        slabs = self._in_slabs(least) if self._may_have_slabs() else iter(())
         for division in slabs:
             if self._overlaps_too_much(division, asked=division.z == least):
                 slabs = chain([division], slabs)
@@ -110,6 +115,11 @@ class Divider:
             yield division
         yield from self._in_boxes(least)
         yield from slabs
+
+    def _may_have_slabs(self) -> bool:
+        if not self.needs_an_estimate:  # then a box costs less, unless it would lack the turns beyond its own
+            return not all(stays_in_place(rays.scan.geometry) for rays in self.whole.rays)
+        return self.cutter.is_worthwhile()
 
     def _overlaps_too_much(self, division: Division, *, asked: bool) -> bool:
         """Boxes save least on a helix, and have no objective."""
@@ -128,7 +138,8 @@ class Divider:
     def _in_boxes(self, least: int) -> Iterator[Division]:
         """With the finest estimate that fits, the least work. Then ever more boxes, should that fail after all."""
         for factor in _FACTORS:
-            if self._room(*self.coarse(factor).sketch(), Share(1, 0)) and (best := self._least_work(factor, least)):
+            fits = not self.needs_an_estimate or self._room(*self.coarse(factor).sketch(), Share(1, 0))
+            if fits and (best := self._least_work(factor, least)):
                 for more in (1, 1.5, 2.5):
                     yield best._replace(z=math.ceil(more * best.z), x=math.ceil(math.sqrt(more) * best.x))
                 return
@@ -166,7 +177,7 @@ class Divider:
             boxes = self.boxes(division.coarse)
             cuts = boxes.cuts(division[:3])
             count, largest = len(cuts), map(boxes.part, _largest(boxes, cuts, scans, few=few))
-            kept += 4 * scans * self.coarse(division.coarse).grid.size * (not self.on_disk)
+            kept += 4 * scans * self.coarse(division.coarse).grid.size * (self.needs_an_estimate and not self.on_disk)
         else:
             slabs = self.seen_by_all(self.cutter.cuts(division.z))
             thickest = max(slabs, key=lambda cut: len(cut.crossed))

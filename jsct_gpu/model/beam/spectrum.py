@@ -13,7 +13,7 @@ from .materials import HIGHEST_KEV, LOWEST_KEV
 from .tube import INHERENT_MM, tube_photons
 
 DETECTORS = ("integrating", "counting")
-_LEAST_TOP = 3.0  # keV; a table that ends below this is in MeV
+LEAST_TOP = 3.0  # keV; a table that ends below this is in MeV
 _MOST_ENERGIES = 20_000
 
 
@@ -118,7 +118,7 @@ def _check_energies(energies: np.ndarray, used: np.ndarray) -> None:
     span = f"energies_kev runs from {lowest:g} to {highest:g}"
     if lowest <= 0 or energies.min() < 0:
         raise InputError(f"energies_kev goes down to {energies.min():g}; expected energies above 0, in keV")
-    if highest < _LEAST_TOP:
+    if highest < LEAST_TOP:
         raise InputError(f"{span}; expected keV. If these are MeV, multiply them by 1000")
     if highest > HIGHEST_KEV:
         raise InputError(f"{span}; expected keV, {LOWEST_KEV:g} to {HIGHEST_KEV:g}. If these are eV, divide by 1000")

@@ -6,9 +6,11 @@ from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
+from ...files.atomic import extension
 from ...files.text import decode, printable, reading
 from ...support.errors import InputError
 from .bruker import read_bruker
+from .itk_stacks import METAIMAGES, STACKS
 from .nikon import read_nikon
 from .rtk import read_rtk
 from .vendor import Vendor, files_in
@@ -25,8 +27,7 @@ _READERS: dict[str, Callable[[Path], Vendor]] = {
 }
 # Other programs use these two extensions as well.
 _MARKS = {".log": r"(?i)skyscan|object\s+to\s+source\s*\(", ".xml": r"<RTKThreeDCircularGeometry"}
-_STACKS = (".mha", ".mhd")
-_BESIDE = (*_READERS, *_STACKS, ".raw", ".zraw", ".ang", ".txt", ".pcp", ".tif", ".tiff")
+_BESIDE = (*_READERS, *METAIMAGES, ".raw", ".zraw", ".ang", ".txt", ".pcp", ".tif", ".tiff")
 
 
 def is_vendors(path: Path) -> bool:
@@ -39,7 +40,7 @@ def _read(path: Path) -> Vendor | None:
 
 def find_vendor(scan: Path, given: Path | None = None) -> Vendor | None:
     """The file that describes `scan`, which is that file itself, its folder, or RTK's stack of projections."""
-    if scan.suffix.lower() in _STACKS and not os.path.isdir(scan):
+    if extension(scan) in STACKS and not os.path.isdir(scan):
         found = [given] if given else [path for path in _descriptions(scan.parent) if path.suffix.lower() == ".xml"]
         if len(found) != 1 or found[0].suffix.lower() != ".xml":
             raise InputError(f"{printable(scan)} needs RTK's geometry XML. Name that with --geometry")
@@ -73,7 +74,7 @@ def companions(path: Path) -> list[Path]:
     with suppress(InputError):
         if os.path.isdir(path) and _descriptions(path):
             return [file for file in files_in(path) if file.suffix.lower() in _BESIDE]
-        if os.path.isfile(path) and path.suffix.lower() in (*_READERS, *_STACKS):
+        if os.path.isfile(path) and path.suffix.lower() in (*_READERS, *METAIMAGES):
             return [path.parent, *(file for file in files_in(path.parent) if file.suffix.lower() in _BESIDE)]
     return []
 

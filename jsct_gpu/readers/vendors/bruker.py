@@ -5,9 +5,10 @@ from pathlib import Path
 
 import numpy as np
 
+from ...files.text import printable
 from ...support.errors import InputError, warn
-from .settings import Settings
-from .vendor import Vendor, orbit, seen_from_the_source
+from .settings import Settings, not_applied
+from .vendor import Vendor, files_in, orbit, seen_from_the_source
 
 _SENSES = {"CC": -1, "CCW": -1, "CW": 1}
 
@@ -39,6 +40,10 @@ def read_bruker(path: Path) -> Vendor:
     pitch, axis_row = _pitch(file, distances[1] / distances[0]), file.optional("Optical Axis (line)")
     row = (shape[0] / 2 if axis_row is None else axis_row) - 0.5
     view = seen_from_the_source(distances, (pitch, pitch), shape, row, (shape[1] - 1) / 2 + (offset or 0.0))
+    file.name_the_rest(r"^csstatic|^intrinsiccs|^usedextra|^use360|offsetpositions")  # of the volume, or of stitching
+    for table in (own for own in files_in(path.parent) if own.name.lower().endswith("_ts.csv")):
+        if table.name.lower().startswith((prefix or path.stem).lower().rstrip("_")):
+            not_applied(f"the thermal shifts in {printable(table)}")
     return Vendor(
         path,
         "Bruker",

@@ -36,6 +36,7 @@ def read_nikon(path: Path) -> Vendor:
     # The scanner's frame, about the axis: the beam runs along +y, the columns along -x, and the rows down.
     view = [(offset, -to_axis, 0), (offset - across, to_detector - to_axis, up), (-width, 0, 0), (0, 0, -height)]
     view = unit * Rotation.from_euler("yx", [roll, -np.radians(tilt)]).inv().apply(view)
+    file.name_the_rest(r"^offset[xyz]$|centreofrotation")  # of the vendor's volume, and how it found the axis
     return Vendor(
         path,
         "Nikon",

@@ -7,9 +7,10 @@ from xml.etree import ElementTree
 import numpy as np
 from scipy.spatial.transform import Rotation
 
+from ...files.atomic import extension
 from ...files.text import printable, quoted, read_text
 from ...support.errors import InputError
-from .metaimage import open_metaimage
+from .itk_stacks import METAIMAGES, STACKS, open_stack
 from .vendor import Vendor, files_in
 
 _MOST_BYTES = 1 << 27
@@ -38,7 +39,7 @@ def read_rtk(path: Path, stack: Path | None = None) -> Vendor:
     for index, view in enumerate(views):
         _check_matrix(f"{shown}, projection {index}", view.get("Matrix"), turns[index], corner[index])
 
-    image = open_metaimage(stack := stack or _find_stack(path, len(views)))
+    image = open_stack(stack := stack or _find_stack(path, len(views)))
     middle = image.origin + (np.array(image.shape[:0:-1]) - 1) / 2 @ image.steps
     across, up, middle = (np.broadcast_to(np.append(part, 0), corner.shape) for part in (*image.steps, middle))
     first = np.broadcast_to((0, 0, -1), corner.shape) if parallel else source
@@ -98,8 +99,9 @@ def _check_matrix(where: str, matrix: np.ndarray | None, turn: np.ndarray, corne
 
 
 def _find_stack(path: Path, views: int) -> Path:
-    stacks = [file for file in files_in(path.parent) if file.suffix.lower() in (".mha", ".mhd")]
-    fitting = stacks if len(stacks) == 1 else [file for file in stacks if open_metaimage(file).shape[0] == views]
+    stacks = [file for file in files_in(path.parent) if extension(file) in STACKS]
+    stacks = [file for file in stacks if extension(file) in METAIMAGES] or stacks  # a volume of ours may be NIfTI
+    fitting = stacks if len(stacks) == 1 else [file for file in stacks if open_stack(file).shape[0] == views]
     fitting = [file for file in fitting if file.stem == path.stem] or fitting
     if len(fitting) != 1:
         raise InputError(

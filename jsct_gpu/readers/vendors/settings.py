@@ -6,12 +6,22 @@ from pathlib import Path
 from typing import NoReturn
 
 from ...files.text import printable, quoted, read_text
-from ...support.errors import InputError
+from ...support.errors import InputError, warn
 from ..frames import MOST_FRAMES
 
 _MOST_BYTES = 1 << 23
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d{1,3})?", re.ASCII)
+_SWITCHES = ("active", "enable", "enabled")  # of their section
+_OTHER_PATHS = re.compile(r"heli[xc]|spiral|lamino|planar|tomosynth")
+_MOVING = re.compile(rf"{_OTHER_PATHS.pattern}|tilt|roll|skew|slant|yaw|wobble|shift|offset|flip|mirror|rotat|^pitch$")
+_OFF = re.compile(r"(?i)([-+]?0*[.,]?0*\s*)|off\b.*|no|false|none|disabled|round")
 _SHORTEST, _LONGEST = 1e-7, 1e7
+
+
+def not_applied(what: str) -> None:
+    warn(
+        f"{what}: that changes the geometry, and is not applied. --calibrate fits tilt, drift and shifts from the scan"
+    )
 
 
 def _plain(name: str) -> str:
@@ -26,6 +36,8 @@ class Settings:
         self._found: dict[tuple[str, str], list[tuple[int, str]]] = defaultdict(list)
         self._unread: list[tuple[int, str]] = []
         self.sections: set[str] = set()
+        self._asked: set[str] = set()
+        self._spelt: dict[tuple[str, str], str] = {}
         for number, line in enumerate(read_text(path, _MOST_BYTES).split("\n"), 1):
             key, equals, value = line.strip().partition("=")
             if key.startswith((";", "#")):
@@ -34,6 +46,7 @@ class Settings:
                 self.sections.add(section := _plain(title[1]))
             elif equals:
                 self._found[section, _plain(key)].append((number, value.strip().strip('"')))
+                self._spelt[section, _plain(key)] = f"[{section}] " * (_plain(key) in _SWITCHES) + key.strip()
             elif key:
                 self._unread.append((number, key))
 
@@ -77,9 +90,24 @@ class Settings:
             "that with --geometry"
         )
 
+    def name_the_rest(self, harmless: str) -> None:
+        """The settings that were not read, are on, and sound as if they moved rays; but for the `harmless` ones."""
+        named = []
+        for (section, key), ((_, value), *_) in self._found.items():
+            name = section + key if key in _SWITCHES else key
+            if name in self._asked or re.search(harmless, name) or not _MOVING.search(name) or _OFF.fullmatch(value):
+                continue
+            setting = f"{self._spelt[section, key]} = {value[:40]}"
+            if _OTHER_PATHS.search(name):
+                self.refuse(f"a helical or other path than a circle ({printable(setting)})")
+            named.append(printable(setting))
+        if named:
+            not_applied(f"{'; '.join(named[:6])} in {self.shown}")
+
     def _entry(self, name: str) -> tuple[int, str]:
         """The line and the value; line 0 if there is none."""
         section, _, key = name.rpartition("/")
+        self._asked.add(_plain(key) if _plain(key) not in _SWITCHES else _plain(name))
         entries = [
             entry
             for (place, other), found in self._found.items()

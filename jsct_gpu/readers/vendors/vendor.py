@@ -12,7 +12,7 @@ from ...files.text import printable, quoted, reading
 from ...support.errors import InputError, warn
 from .. import frames, image_names, images
 from ..recording import Recording, one_level
-from .metaimage import open_metaimage
+from .itk_stacks import open_stack
 
 _MOST_EXTRA = 2  # images that repeat the start of the turn
 _DEEPEST = 50.0  # no line integral is larger
@@ -35,7 +35,7 @@ class Vendor:
 
     def recording(self, folder: Path) -> Recording:
         if self.stack is not None:
-            stack = frames.projections(printable(self.stack), open_metaimage(self.stack).values, None)
+            stack = frames.projections(printable(self.stack), open_stack(self.stack).values, None)
             sample = stack.read(np.array([len(stack) // 2]), slice(None))
             return Recording(
                 self.format, stack, line_integrals=bool(np.any(sample % 1) and np.nanmax(sample) < _DEEPEST)

@@ -5,10 +5,10 @@ from pathlib import Path
 
 import numpy as np
 
-from ...files.tables import read_columns
-from ...files.text import printable
+from ...files.tables import MOST_BYTES, read_columns
+from ...files.text import printable, read_text
 from ...support.errors import InputError, warn
-from .settings import Settings
+from .settings import Settings, not_applied
 from .vendor import Vendor, beside, orbit, seen_from_the_source
 
 _UNSUPPORTED = {
@@ -42,6 +42,11 @@ def read_waygate(path: Path) -> Vendor:
     level = file.positive("Image/FreeRay") if file.optional("Image/FreeRay") else None
     levels = _open_beam(source, views) if (source := beside(path, f"{path.stem}.pcp")) else None
     scanner = orbit(view, sector * np.arange(views) / views, shape, axis_stated=bool(offset))
+    file.name_the_rest(r"^detectorshift|img$")  # the images are stored with the detector's shift undone
+    if (later := beside(path, f"{path.stem}.pcr")) and re.search(
+        r"(?m)^SCO_\d+_[XY]=-?0*\.?0*[1-9]", read_text(later, MOST_BYTES)
+    ):
+        not_applied(f"the drift (SCO) in {printable(later)}")
     return Vendor(path, "Waygate", scanner, open_beam=level if levels is None else levels)
 
 

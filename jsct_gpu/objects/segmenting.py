@@ -1,0 +1,117 @@
+"""Telling things apart: bulk grows from even cores to half its height, and thin things are what is then left."""
+
+from typing import Any
+
+import numpy as np
+from scipy import ndimage
+from skimage.segmentation import watershed
+
+_EVEN = 0.08  # of a voxel's value, that its neighbours may span within a core
+_NOISY = 2.0  # times the usual span in even matter, where that is more
+_FEWEST = 8  # voxels of a core, or of anything else
+_GROWTH = 3  # voxels from a core to the edge
+_NECK = 0.5  # of a core's greatest depth. A neck that is thinner parts two things
+_WALL = 4  # voxels, of a case and its blur
+_FLAT = 0.25  # a sheet's thickness over its breadth, at most
+_FACES, _CUBE = ndimage.generate_binary_structure(3, 1), np.ones((3, 3, 3), bool)
+
+
+def segment(density: np.ndarray, least_density: float, least_voxels: float) -> tuple[np.ndarray, np.ndarray, list[str]]:
+    """The labels, from 1 for the largest; the cores among them; and each label's kind. `density` is 1 for water."""
+    low, high = ndimage.minimum_filter(density, footprint=_FACES), ndimage.maximum_filter(density, footprint=_FACES)
+    cores = _cores(density, low, high, least_density)
+    labels = _grown(cores, density)
+    bulk = int(labels.max())
+    _add_thin_things(labels, density, least_density)
+    sizes = np.bincount(labels.ravel())
+    kept = [
+        label
+        for label in np.argsort(-sizes, kind="stable").tolist()
+        if label and sizes[label] >= max(least_voxels, _FEWEST)
+    ]
+    numbers = np.zeros(len(sizes), np.uint16 if len(kept) < 1 << 16 else np.uint32)
+    numbers[kept] = np.arange(1, len(kept) + 1)
+    labels = numbers[labels]
+    each = enumerate(zip(kept, ndimage.find_objects(labels), strict=True), 1)
+    return labels, cores > 0, [_kind(labels[box] == label, old <= bulk) for label, (old, box) in each]
+
+
+def _around(box: tuple[slice, ...], margin: int) -> tuple[slice, ...]:
+    return tuple(slice(max(own.start - margin, 0), own.stop + margin) for own in box)
+
+
+def _parts(labels: np.ndarray, margin: int) -> Any:
+    """Each label that has enough voxels, with a box around it and its voxels there."""
+    sizes = np.bincount(labels.ravel())
+    for label, box in enumerate(ndimage.find_objects(labels), 1):
+        if box and sizes[label] >= _FEWEST:
+            yield label, (box := _around(box, margin)), labels[box] == label
+
+
+def _cores(density: np.ndarray, low: np.ndarray, high: np.ndarray, least: float) -> np.ndarray:
+    dense, spans = low > least, (high - low) / np.maximum(density, least)
+    even = dense & (spans < max(_EVEN, _NOISY * np.quantile(spans[dense], 0.25) if dense.any() else 0))
+    cores, count = np.zeros(density.shape, np.int32), 0
+    for _, box, core in _parts(ndimage.label(even)[0], 1):
+        depth = ndimage.distance_transform_edt(ndimage.binary_fill_holes(core))
+        seeds, found = ndimage.label(depth > _NECK * depth.max(), _CUBE) if depth.max() > 2 else (core, 1)
+        pieces = watershed(-depth, seeds, mask=core) if found > 1 else core
+        cores[box][core] = count + pieces[core]
+        count += found
+    return cores
+
+
+def _grown(cores: np.ndarray, density: np.ndarray) -> np.ndarray:
+    """A voxel joins a thing that it is more like than it is like the far side. Of two, it joins the more alike."""
+    labels, unlikeness = cores.copy(), np.where(cores > 0, np.float32(-1), np.float32(np.inf))
+    low, high = ndimage.minimum_filter(density, 3), ndimage.maximum_filter(density, 3)
+    for label, box, core in _parts(cores, _GROWTH):
+        values, level = density[box], np.median(density[box][core])
+        far = np.where(values < level, level - low[box], high[box] - level)
+        apart = np.abs(values - level)
+        alike = apart < np.maximum(far / 2, _EVEN * level)
+        grown = ndimage.binary_fill_holes(ndimage.binary_dilation(core, _FACES, _GROWTH, mask=alike))
+        steps = ndimage.distance_transform_cdt(~core, "taxicab")
+        own = np.where(grown & (alike | (apart < level / 4)), apart / level + _EVEN * steps, np.inf)
+        won = own < unlikeness[box]
+        labels[box][won], unlikeness[box][won] = label, own[won]
+    return labels
+
+
+def _add_thin_things(labels: np.ndarray, density: np.ndarray, least: float) -> None:
+    """Sheets, rods and uneven metal. What lines a solid is its blur or its container, and is left out."""
+    lining = ndimage.binary_dilation(labels > 0, _CUBE)
+    rest, count = (density > least) & ~lining & ~_case(density, least), int(labels.max())
+    rest = ndimage.label(rest, _CUBE)[0]
+    near = ndimage.binary_dilation(lining, _CUBE)
+    for _, box, thing in _parts(rest, 2):
+        if near[box][thing].mean() > 0.75 and np.median(density[box][thing]) < 2 * np.median(density[box][lining[box]]):
+            continue
+        values = density[box]
+        around = ndimage.binary_dilation(thing, _CUBE, 2) & ~ndimage.binary_dilation(thing, _CUBE)
+        floor = np.median(values[around]) if around.any() else 0.0
+        above = values > (np.quantile(values[thing], 0.75) + floor) / 2
+        pieces = ndimage.label(thing & above, _CUBE)[0]
+        pieces = np.where(
+            thing & above, pieces, ndimage.grey_dilation(pieces, footprint=_FACES) * (above & lining[box])
+        )
+        free = (pieces > 0) & (labels[box] == 0)
+        labels[box][free] = count + pieces[free]
+        count += int(pieces.max())
+
+
+def _case(density: np.ndarray, least: float) -> np.ndarray:
+    """The skin of whatever encloses something lighter."""
+    walls = ndimage.maximum_filter(density > least / 2, 3)
+    outside = np.stack([~ndimage.binary_fill_holes(plane) for plane in walls])
+    inner = ndimage.minimum_filter(~outside, 2 * _WALL + 1, mode="nearest")
+    if not inner.any() or np.mean(density[inner] > least) > 0.9:
+        return np.zeros(density.shape, bool)
+    return ndimage.maximum_filter(inner, 2 * _WALL + 5) & ~inner
+
+
+def _kind(thing: np.ndarray, has_core: bool) -> str:
+    thin, broad, _ = np.sqrt(np.linalg.eigvalsh(np.cov(np.nonzero(thing))) + 1 / 12)
+    if thin < _FLAT * broad and thin * 12**0.5 < 2 * _GROWTH:
+        return "sheet"
+    return "bulk" if has_core else "thin"
