@@ -48,6 +48,9 @@ class Scratch:
         """Those of the last run that claimed it."""
         return (self._described(_NOTES) if self._parent.is_dir() else None) or {}
 
+    def free_bytes(self) -> int:
+        return shutil.disk_usage(next(filter(os.path.exists, [self._parent, *self._parent.parents]))).free
+
     def make(self) -> None:
         try:
             self.folder.mkdir(parents=True, exist_ok=True)

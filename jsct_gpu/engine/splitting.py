@@ -45,7 +45,8 @@ class Split:
     scratch: Scratch | None = None
 
     def solve(self) -> Solution:
-        self._divider = Divider(self.plan, self.whole, self.executor, self.scratch is not None, self.watcher.cuda_index)
+        on_disk, free = self.scratch is not None, self.scratch.free_bytes() if self.scratch else math.inf
+        self._divider = Divider(self.plan, self.whole, self.executor, on_disk, self.watcher.cuda_index, free)
         for division, _ in self._divider.fitting(self._earlier_divisions()):
             try:
                 if division == Division():

@@ -4,6 +4,7 @@ from functools import cache
 
 import numpy as np
 import pytest
+from scipy.ndimage import gaussian_filter
 
 import jsct_gpu as jsct
 from jsct_gpu.model.detector import rotating_by, shifted
@@ -13,6 +14,10 @@ from tests.scanners import distance
 
 GRID, SHAPES, GEOMETRY = jsct.Grid((44, 16, 18), 4.0), bag(0, 140), scanner(11)
 CHOSEN = {"algorithm": "vr-js", "passes": 18, "model_error": 0.1, "metal_above": 0.0, "strength": 3e5, "delta": 9e-4}
+
+
+def blurred(volume, sigma):
+    return gaussian_filter(volume, 0.6)
 
 
 @cache
@@ -39,6 +44,7 @@ def feature(name):
         "metal": {"metal_above": 0.05},
         "the paper's objective": {"model_error": 0.0, "strength": 3e7},
         "SA-JS": {"algorithm": "sa-js", "initial": "auto", "passes": 24, "strength": 1e5},
+        "a denoiser": {"prior": blurred, "passes": 12},
         "a starting volume": {"initial": np.linspace(0, 0.05, GRID.size).reshape(GRID.shape), "passes": 0},
         "lists of subsets": {"subsets": [np.arange(440)[k::3] for k in range(3)], "passes": 2},
         "a projector of one's own": {"projector": jsct.projector(GEOMETRY, GRID), "passes": 2},
@@ -148,11 +154,12 @@ WAYS = {
 }
 FLAGS = ["a spectrum", "a background", "two energies", "rings", "metal", "the paper's objective", "SA-JS"]
 FLAGS += ["a calibration"]
-FEATURES = [*FLAGS, "a starting volume", "lists of subsets", "a projector of one's own"]
+OBJECTS = ["a denoiser", "lists of subsets", "a projector of one's own"]  # which have no flag
+FEATURES = [*FLAGS, "a starting volume", *OBJECTS]
 
 
 def refusal(name, way):
-    if name not in FLAGS and "streamed" in way:
+    if name not in [*FLAGS, "a denoiser"] and "streamed" in way:
         return "endless belt"
     return "its rays are not known" if "projector" in name and way not in ("resumed", "in a batch") else None
 
@@ -184,7 +191,7 @@ class Place:
         pytest.param(name, way, marks=[pytest.mark.gpu] * ("GPUs" in way))
         for way in WAYS
         for name in FEATURES
-        if not ("command" in way and name in FEATURES[-2:])  # which have no flag
+        if not ("command" in way and name in OBJECTS)
     ],
 )
 def test_a_feature_works_in_a_way(name, way, request, capsys):

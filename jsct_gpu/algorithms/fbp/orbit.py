@@ -4,16 +4,17 @@ import math
 
 import numpy as np
 
-from ...coverage import Frame, elevation, resolution, stays_in_place
+from ...coverage import Frame, elevation, resolution, stays_in_place, view_heights
 from ...coverage.field import fan_sides, unit
 from ...model.detector import gantry_angles, pixel_size
 from ...model.geometry import Geometry, inward_normals, pixel_rays, select_views, triples
 from ...model.grid import Grid
-from ...support.errors import InputError
+from ...support.errors import InputError, warn
 
 _SECTORS = 32  # on a helix
 _GAP = 3.5  # usual steps, beyond which directions count as not scanned
 _TAPER = math.radians(20)  # over which a short scan's ends fade
+_PITCH = 1.1  # beyond 1, rows are extrapolated; up to here by a twentieth of the detector
 _HALF_FAN = 1.1  # the longer side over the shorter
 
 
@@ -25,8 +26,18 @@ def check_orbit(geometry: Geometry) -> None:
     elif radius and np.abs(np.sum((source - center) * inward_normals(geometry), axis=1) / radius - 1).max() > 0.01:
         reason = "a curved detector to be centred on the source, or its filter would be no convolution"
     else:
+        if (pitch := _pitch(geometry)) > _PITCH:
+            warn(
+                f"the pitch is {pitch:.2g}, so some directions miss each voxel, and fbp fills those in from the "
+                "nearest rows. That streaks: use another algorithm, such as vr-js"
+            )
         return
     raise InputError(f"fbp needs {reason}. Use another algorithm, such as vr-js")
+
+
+def _pitch(geometry: Geometry) -> float:
+    turns = np.abs(np.diff(np.unwrap(gantry_angles(geometry), period=360))).sum() / 360
+    return float(np.ptp(view_heights(geometry)) / max(turns, 1) / resolution(geometry)[0] / geometry.detector_shape[0])
 
 
 def sectors(geometry: Geometry) -> list[np.ndarray]:

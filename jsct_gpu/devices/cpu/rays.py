@@ -65,7 +65,8 @@ class CpuRayWork(Backend):
 
     def smear(self, rows: Array, table: Array, bend: float, sums: Array, weights: Array | None) -> None:
         volumes, shape = (sums, sums if weights is None else weights), self.grid.shape
-        task = partial(smear.smear, rows, table, float(bend), volumes, shape, weights is not None)
+        columns = np.ascontiguousarray(rows.transpose(0, 2, 1))
+        task = partial(smear.smear, columns, table, np.float32(bend), volumes, shape, weights is not None)
         run_ranges(task, shape[1] * shape[2], work=len(rows) * shape[1] * shape[2] * min(shape[0], rows.shape[1]) * 4)
 
     def add_data_term(self, integrals: Array, block: RayBlock, sums: Array) -> None:

@@ -143,7 +143,7 @@ class Slicer:
 
     def _to_the_front(self, *, ended: bool) -> Iterator[Work]:
         end = math.ceil(max(own.front + _BEYOND * own.height for own in self.held) + 0.5)
-        seen_to = max(own.front for own in self.held) - 1 if ended else min(own.passed for own in self.held)
+        seen_to = max(own.front for own in self.held) if ended else min(own.passed for own in self.held)
         return self._up_to(end, 0.0, seen_to)
 
     def _up_to(self, ready: int, step: float, seen_to: float | None) -> Iterator[Work]:
@@ -195,7 +195,7 @@ class Slicer:
         work, self._next, plan = self._cut(first, stop)
         if thing and thing.first < self._next:
             self._plan, self._begun = plan or self._plan, min(thing.last, self._next - 1)
-        seen = max(min(own.rear for own in self.held) + 1, self._seam), math.inf if seen_to is None else seen_to
+        seen = max(min(own.rear for own in self.held), self._seam), math.inf if seen_to is None else seen_to
         lost = [ends for own in self.held for ends in own.lost_between(first, self._next)]
         self._under_way.append(
             (lost, (range(first, self._next), self.direction, self._back, seen, seen_to is not None))

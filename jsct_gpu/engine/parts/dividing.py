@@ -55,6 +55,7 @@ class Divider:
     executor: Executor
     on_disk: bool = False
     cuda_index: int | None = None
+    free_disk_bytes: float = math.inf
     shortage: str = ""  # the first
     _boxes: dict[int, Boxes] = field(default_factory=dict)
 
@@ -68,7 +69,10 @@ class Divider:
             reason = "a projector of your own cannot be cut into slabs, since its rays are not known"
             if not self.shortage:
                 raise InputError(f"{reason}. Use one device, and leave out slabs and the scheduler")
-        elif not self.on_disk and self._volume_bytes > (self.plan.options.memory_limit or checks.free_host_bytes()) / 2:
+        elif self.on_disk and self._volume_bytes > self._room_for_volumes:
+            sizes = (checks.size_text(int(own)) for own in (self._volume_bytes, self.free_disk_bytes))
+            reason = "its parts need {} on the disk, where {} is free. Choose another --scratch".format(*sizes)
+        elif not self.on_disk and self._volume_bytes > self._room_for_volumes / 2:
             reason = "the volume leaves too little for its parts. Give scratch, a folder in which to keep it"
         else:
             reason = "not even the smallest parts fit"
@@ -105,7 +109,7 @@ class Divider:
             yield from self._in_boxes(least)
         if least == 1:
             yield Division()
-        if not self.can_cut:
+        if not self.can_cut or (self.shortage and self._volume_bytes > self._room_for_volumes):
             return
         slabs = self._in_slabs(least) if self._may_have_slabs() else iter(())
         for division in slabs:
@@ -205,6 +209,10 @@ class Divider:
         except MemoryLimitError as error:
             self.shortage = self.shortage or str(error)
             return None
+
+    @property
+    def _room_for_volumes(self) -> float:
+        return self.free_disk_bytes if self.on_disk else self.plan.options.memory_limit or checks.free_host_bytes()
 
     @property
     def _volume_bytes(self) -> int:
