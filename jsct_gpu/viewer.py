@@ -22,13 +22,13 @@ from .writers.marks import incompleteness
 from .writers.picture import grey_window
 
 _LOOPBACK = "127.0.0.1"
+_NO_CODE = {"codeVisible": False}  # so that the window control comes first
 _open: set["Viewer"] = set()  # Neuroglancer holds its viewers only weakly
 
+# In 3-D each pixel shows the densest matter along its line, so the case hides nothing that is denser than it.
 _GREY = """#uicontrol invlerp window(range=[{0:.6g}, {1:.6g}], window=[{0:.6g}, {2:.6g}])
 void main() {{
-  float value = window();
-  if (VOLUME_RENDERING) emitRGBA(vec4(value, value, value, value * value));
-  else emitGrayscale(value);
+  emitGrayscale(window());
 }}
 """
 _COLOURS = """#uicontrol invlerp electron_density(range=[0, {top:.6g}], window=[0, 8], channel=[0])
@@ -36,8 +36,8 @@ void main() {{
   float z = getDataValue(1), strength = electron_density();
   vec3 hue = mix(vec3{organic}, vec3{inorganic}, smoothstep({0}, {1}, z));
   hue = getDataValue(2) < 0.5 ? vec3{unknown} + 0.35 : mix(hue, vec3{metal}, smoothstep({2}, {3}, z));
-  if (VOLUME_RENDERING) emitRGBA(vec4(hue, strength * strength * strength));
-  else emitRGB(hue * strength);
+  emitIntensity(getDataValue(0) / 10.0);
+  emitRGB(hue * (VOLUME_RENDERING ? strength * strength * strength : strength));
 }}
 """
 
@@ -96,12 +96,13 @@ def show(
         for title, layer in _images(source, window).items():
             state.layers[title] = layer
         if objects:
-            state.layers.append(name="objects", layer=_labels(objects))
+            state.layers.append(name="objects", layer=_labels(objects, tinted=not isinstance(source, MapsData)))
             state.layers.append(name="list", layer=_list(objects))
         state.position = np.divide(grid.center, grid.voxel_size)[::-1]
         longest = max(np.multiply(grid.shape, grid.voxel_size)) / min(grid.voxel_size)
         state.cross_section_scale, state.projection_scale = longest / 480, 1.3 * longest
         state.projection_orientation, state.layout = [-0.25, 0.35, 0.1, 0.9], "4panel"
+        state.show_default_annotations = False
         state.cross_section_background_color, state.show_slices, state.show_axis_lines = "#000000", False, False
         state.selected_layer.layer, state.selected_layer.visible = state.layers[0].name, True
     with viewer.config_state.txn() as config:
@@ -153,29 +154,32 @@ def _images(source: ResultData | MapsData | Volumes, window: tuple[float, float]
     name, volume = (source if isinstance(source, Volumes) else Volumes.of(source, ("attenuation",))).first
     low, high = window or grey_window([volume])
     looks = {
-        "volume_rendering_mode": "on",
+        "volume_rendering_mode": "max",
         "volume_rendering_depth_samples": 256,
-        "volume_rendering_gain": 3,
         "opacity": 1,
         "tab": "rendering",
     }
     grey = ng.ImageLayer(
-        source=_source(volume, source.grid, volume_type="image"), shader=_GREY.format(low, high, 4 * high), **looks
+        _NO_CODE,
+        source=_source(volume, source.grid, volume_type="image"),
+        shader=_GREY.format(low, high, 4 * high),
+        **looks,
     )
     if not isinstance(source, MapsData):
         return {name: grey}
     volumes = _Channels([quantity_of(source, own) for own in ("electron_density", "z_effective", "reliable")])
     hues = dict(zip(("organic", "inorganic", "metal"), CLASSES.values(), strict=True))
     shader = _COLOURS.format(*CLASS_Z, top=1.3, unknown=UNKNOWN, **hues)
-    colours = ng.ImageLayer(source=_source(volumes, source.grid, volume_type="image"), shader=shader, **looks)
+    colours = ng.ImageLayer(_NO_CODE, source=_source(volumes, source.grid, volume_type="image"), shader=shader, **looks)
     return {"density, Z, reliable": colours, name: ng.ManagedLayer(name, grey, visible=False)}
 
 
-def _labels(objects: Any) -> Any:
+def _labels(objects: Any, *, tinted: bool) -> Any:
+    """A tint would falsify screening's colours."""
     import neuroglancer as ng
 
     source = _source(objects.labels.astype(np.uint32), objects.grid, volume_type="segmentation")
-    return ng.SegmentationLayer(source=source, selected_alpha=0.25, not_selected_alpha=0)
+    return ng.SegmentationLayer(source=source, selected_alpha=0.25 * tinted, not_selected_alpha=0)
 
 
 def _list(objects: Any) -> Any:
@@ -192,5 +196,8 @@ def _list(objects: Any) -> Any:
         return ng.AxisAlignedBoundingBoxAnnotation(id=str(own.label), point_a=low, point_b=high, description=words)
 
     return ng.LocalAnnotationLayer(
-        dimensions=_space(objects.grid, "xyz"), annotations=list(map(box, objects)), annotation_color="#ffffff"
+        dimensions=_space(objects.grid, "xyz"),
+        annotations=list(map(box, objects)),
+        annotation_color="#607080",
+        shader="void main() { if (PROJECTION_VIEW) discard; setColor(defaultColor()); }",
     )

@@ -20,7 +20,7 @@ def add_parser(subparsers: Any) -> None:
 def add_limits(parser: argparse.ArgumentParser) -> None:
     meaning = "leave out what attenuates less than this, over water (default: 0.45)"
     parser.add_argument("--least-density", type=float, metavar="SHARE", help=meaning)
-    parser.add_argument("--least-ml", type=float, metavar="ML", help="leave out what is smaller (default: 1)")
+    parser.add_argument("--least-ml", type=float, metavar="ML", help="leave out what is smaller (default: 0.5)")
     parser.add_argument("--water", type=float, metavar="MU", help="in 1/mm (default: water's at the energy, or 0.02)")
 
 

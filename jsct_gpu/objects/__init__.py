@@ -15,7 +15,7 @@ from ..support.arrays import on_host
 from ..support.errors import InputError
 from ..writers.marks import incompleteness
 from .listing import FoundObject, Objects
-from .segmenting import segment
+from .segmenting import around, segment
 
 __all__ = ["FoundObject", "Objects", "find_objects", "objects_in"]
 _BYTES_OF_A_VOXEL = 64
@@ -23,7 +23,7 @@ _MOSTLY = 0.9  # of an object's core must be reliable
 
 
 def find_objects(
-    source: ResultData | MapsData, *, least_density: float = 0.45, least_ml: float = 1.0, water: float | None = None
+    source: ResultData | MapsData, *, least_density: float = 0.45, least_ml: float = 0.5, water: float | None = None
 ) -> Objects:
     """The solids, liquids and sheets in maps or in a result, the largest first; but not the case, nor the clothes.
 
@@ -39,7 +39,7 @@ def objects_in(
     source: ResultData | MapsData | Volumes,
     *,
     least_density: float = 0.45,
-    least_ml: float = 1.0,
+    least_ml: float = 0.5,
     water: float | None = None,
 ) -> Objects:
     grid = source.grid
@@ -59,7 +59,7 @@ def objects_in(
         measures = {name: np.asarray(quantity_of(source, name)) for name in ("electron_density", "z_effective")}
         measures["reliable"] = np.asarray(on_host(source.reliable))
     found = [
-        _measured(label, kinds[label - 1], box, labels[box] == label, cores[box], grid, attenuation, measures)
+        _measured(label, kinds[label - 1], box, labels, cores[box], grid, attenuation, measures)
         for label, box in enumerate(ndimage.find_objects(labels), 1)
     ]
     lost = source.settings.get("lost") or ()
@@ -78,13 +78,14 @@ def _measured(
     label: int,
     kind: str,
     box: tuple[slice, ...],
-    inside: np.ndarray,
+    labels: np.ndarray,
     cores: np.ndarray,
     grid: Grid,
     attenuation: np.ndarray,
     measures: dict[str, np.ndarray],
 ) -> FoundObject:
     """Values are those of its core, where it has one. Without one, blur has mixed them with what lies around."""
+    inside = labels[box] == label
     core = inside & cores if (inside & cores).any() else inside
     corner, volume = np.array([own.start for own in box]), np.count_nonzero(inside) * _millilitres(grid)
 
@@ -99,7 +100,17 @@ def _measured(
         facts |= {"electron_density": density, "mass_g": density * volume}
         facts |= {"z_effective": float(np.median(z)), "z_spread": float(z.std())}
         facts["reliable"] &= bool(measures["reliable"][box][core].mean() >= _MOSTLY)
+        if not facts["reliable"]:
+            facts["mass_g"] = _with_its_blur(measures["electron_density"], labels, label, box) * _millilitres(grid)
     ends = place(-0.5), place(np.array(inside.shape) - 0.5)
     return FoundObject(
         label=label, kind=kind, center=place(ndimage.center_of_mass(inside)), box=ends, volume_ml=volume, **facts
     )
+
+
+def _with_its_blur(values: np.ndarray, labels: np.ndarray, label: int, box: tuple[slice, ...]) -> float:
+    """Blur lowers a small thing's values but keeps their sum, once what lies around it is taken off."""
+    values, labels = values[box := around(box, 2)], labels[box]
+    blurred, wider = (ndimage.maximum_filter(labels == label, size) & (labels == 0) for size in (3, 5))
+    floor = np.median(values[wider & ~blurred]) if (wider & ~blurred).any() else 0.0
+    return float(values[labels == label].sum() + max(np.sum(values[blurred] - floor), 0))

@@ -4,6 +4,8 @@ from typing import Any
 
 import numpy as np
 from scipy import ndimage
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
 from skimage.segmentation import watershed
 
 _EVEN = 0.08  # of a voxel's value, that its neighbours may span within a core
@@ -12,6 +14,7 @@ _FEWEST = 8  # voxels of a core, or of anything else
 _GROWTH = 3  # voxels from a core to the edge
 _NECK = 0.5  # of a core's greatest depth. A neck that is thinner parts two things
 _WALL = 4  # voxels, of a case and its blur
+_METAL = 3.0  # times water. Glass has less
 _FLAT = 0.25  # a sheet's thickness over its breadth, at most
 _FACES, _CUBE = ndimage.generate_binary_structure(3, 1), np.ones((3, 3, 3), bool)
 
@@ -20,23 +23,22 @@ def segment(density: np.ndarray, least_density: float, least_voxels: float) -> t
     """The labels, from 1 for the largest; the cores among them; and each label's kind. `density` is 1 for water."""
     low, high = ndimage.minimum_filter(density, footprint=_FACES), ndimage.maximum_filter(density, footprint=_FACES)
     cores = _cores(density, low, high, least_density)
-    labels = _grown(cores, density)
-    bulk = int(labels.max())
-    _add_thin_things(labels, density, least_density)
-    sizes = np.bincount(labels.ravel())
-    kept = [
-        label
-        for label in np.argsort(-sizes, kind="stable").tolist()
-        if label and sizes[label] >= max(least_voxels, _FEWEST)
-    ]
+    labels = _joined(_grown(cores, density), density)
+    bulk, near = int(labels.max()), ndimage.maximum_filter(labels > 0, 2 * _GROWTH + 1)
+    _add_thin_things(labels, density, (density > least_density) & ~_case(density, least_density))
+    sizes, kinds = np.bincount(labels.ravel()), {}
+    for label, box, thing in _parts(labels, 0):
+        kind = _kind(thing, label <= bulk)
+        is_container = kind == "thin" and near[box][thing].mean() > 0.75 and np.median(density[box][thing]) < _METAL
+        if sizes[label] >= least_voxels and not is_container:
+            kinds[label] = kind
+    kept = sorted(kinds, key=lambda label: -sizes[label])
     numbers = np.zeros(len(sizes), np.uint16 if len(kept) < 1 << 16 else np.uint32)
     numbers[kept] = np.arange(1, len(kept) + 1)
-    labels = numbers[labels]
-    each = enumerate(zip(kept, ndimage.find_objects(labels), strict=True), 1)
-    return labels, cores > 0, [_kind(labels[box] == label, old <= bulk) for label, (old, box) in each]
+    return numbers[labels], cores > 0, [kinds[label] for label in kept]
 
 
-def _around(box: tuple[slice, ...], margin: int) -> tuple[slice, ...]:
+def around(box: tuple[slice, ...], margin: int) -> tuple[slice, ...]:
     return tuple(slice(max(own.start - margin, 0), own.stop + margin) for own in box)
 
 
@@ -45,7 +47,7 @@ def _parts(labels: np.ndarray, margin: int) -> Any:
     sizes = np.bincount(labels.ravel())
     for label, box in enumerate(ndimage.find_objects(labels), 1):
         if box and sizes[label] >= _FEWEST:
-            yield label, (box := _around(box, margin)), labels[box] == label
+            yield label, (box := around(box, margin)), labels[box] == label
 
 
 def _cores(density: np.ndarray, low: np.ndarray, high: np.ndarray, least: float) -> np.ndarray:
@@ -69,7 +71,7 @@ def _grown(cores: np.ndarray, density: np.ndarray) -> np.ndarray:
         values, level = density[box], np.median(density[box][core])
         far = np.where(values < level, level - low[box], high[box] - level)
         apart = np.abs(values - level)
-        alike = apart < np.maximum(far / 2, _EVEN * level)
+        alike = apart < np.maximum(far / 2, 2 * _EVEN * level)
         grown = ndimage.binary_fill_holes(ndimage.binary_dilation(core, _FACES, _GROWTH, mask=alike))
         steps = ndimage.distance_transform_cdt(~core, "taxicab")
         own = np.where(grown & (alike | (apart < level / 4)), apart / level + _EVEN * steps, np.inf)
@@ -78,19 +80,31 @@ def _grown(cores: np.ndarray, density: np.ndarray) -> np.ndarray:
     return labels
 
 
-def _add_thin_things(labels: np.ndarray, density: np.ndarray, least: float) -> None:
-    """Sheets, rods and uneven metal. What lines a solid is its blur or its container, and is left out."""
-    lining = ndimage.binary_dilation(labels > 0, _CUBE)
-    rest, count = (density > least) & ~lining & ~_case(density, least), int(labels.max())
-    rest = ndimage.label(rest, _CUBE)[0]
-    near = ndimage.binary_dilation(lining, _CUBE)
-    for _, box, thing in _parts(rest, 2):
-        if near[box][thing].mean() > 0.75 and np.median(density[box][thing]) < 2 * np.median(density[box][lining[box]]):
-            continue
+def _joined(labels: np.ndarray, density: np.ndarray) -> np.ndarray:
+    """Streaks cut cores in two. Pieces are one if they are alike, and meet over a broad face with no gap."""
+    count, pairs, seams = int(labels.max()) + 1, [], []
+    for axis in range(3):
+        own, values = np.moveaxis(labels, axis, 0), np.moveaxis(density, axis, 0)
+        meet = (own[1:] != own[:-1]) & (own[1:] > 0) & (own[:-1] > 0)
+        pairs.append(np.sort([own[1:][meet], own[:-1][meet]], axis=0))
+        seams.append(np.minimum(values[1:][meet], values[:-1][meet]))
+    met, which, faces = np.unique(np.hstack(pairs), axis=1, return_inverse=True, return_counts=True)
+    sizes = np.bincount(labels.ravel(), minlength=count)
+    levels = (np.bincount(labels.ravel(), density.ravel(), count) / np.maximum(sizes, 1))[met]
+    seam = np.bincount(which.ravel(), np.hstack(seams)) / faces
+    alike = np.ptp([*levels, seam], axis=0) < 2 * _EVEN * seam
+    alike &= (np.ptp(levels, axis=0) < _EVEN * seam) & (faces > _NECK * sizes[met].min(axis=0) ** (2 / 3))
+    return connected_components(coo_array((np.ones(alike.sum()), met[:, alike]), (count, count)))[1][labels]
+
+
+def _add_thin_things(labels: np.ndarray, density: np.ndarray, dense: np.ndarray) -> None:
+    """Sheets, rods and uneven metal. What lines a solid is its blur or its container."""
+    lining, count = ndimage.maximum_filter(labels > 0, 3), int(labels.max())
+    for _, box, thing in _parts(ndimage.label(dense & ~lining, _CUBE)[0], 2):
         values = density[box]
-        around = ndimage.binary_dilation(thing, _CUBE, 2) & ~ndimage.binary_dilation(thing, _CUBE)
-        floor = np.median(values[around]) if around.any() else 0.0
-        above = values > (np.quantile(values[thing], 0.75) + floor) / 2
+        ring = ndimage.binary_dilation(thing, _CUBE, 2) & ~ndimage.binary_dilation(thing, _CUBE)
+        floor = np.median(values[ring]) if ring.any() else 0.0
+        above = values > (np.quantile(values[thing], 0.9) + floor) / 2
         pieces = ndimage.label(thing & above, _CUBE)[0]
         pieces = np.where(
             thing & above, pieces, ndimage.grey_dilation(pieces, footprint=_FACES) * (above & lining[box])
@@ -103,8 +117,8 @@ def _add_thin_things(labels: np.ndarray, density: np.ndarray, least: float) -> N
 def _case(density: np.ndarray, least: float) -> np.ndarray:
     """The skin of whatever encloses something lighter."""
     walls = ndimage.maximum_filter(density > least / 2, 3)
-    outside = np.stack([~ndimage.binary_fill_holes(plane) for plane in walls])
-    inner = ndimage.minimum_filter(~outside, 2 * _WALL + 1, mode="nearest")
+    filled = np.stack([ndimage.binary_fill_holes(plane) for plane in walls])
+    inner = ndimage.minimum_filter(filled, 2 * _WALL + 1, mode="nearest")
     if not inner.any() or np.mean(density[inner] > least) > 0.9:
         return np.zeros(density.shape, bool)
     return ndimage.maximum_filter(inner, 2 * _WALL + 5) & ~inner

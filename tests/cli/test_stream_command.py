@@ -1,9 +1,11 @@
+import json
 import shutil
 import signal
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
+import pydicom
 import pytest
 
 from jsct_gpu import load_maps, load_result
@@ -106,3 +108,15 @@ def test_a_source_in_the_output_folder_is_not_written_over(capsys):
 
 def test_a_source_that_never_comes_is_an_error(capsys):
     assert jsct("stream", "nowhere", "-o", "out", "--wait", 0) == 1 and "no views came" in capsys.readouterr().err
+
+
+def test_each_bag_gets_its_objects_and_its_own_identifier_and_overwrite_leaves_none():
+    assert jsct("simulate", "-o", "belt", *BELT[2:], "--belt", 2) == 0
+    assert jsct("stream", "belt", "-o", "out", *RUN, "--format", "dcs", "--objects") == 0
+    assert len({pydicom.dcmread(f"out/bag-000{n}.dcs").PatientID for n in (1, 2)}) == 2
+    for n, place in enumerate(belt_grids("tiny", 2), 1):
+        listed = json.loads(Path(f"out/bag-000{n}.objects.json").read_text())["objects"]
+        assert 0 < max(abs(own["center"][0] - place.center[0]) for own in listed) < 160
+    for ending in ("zarr", "h5"):
+        assert jsct("stream", "belt", "-o", "out", *RUN, "--format", ending, "--overwrite") == 0
+        assert sorted(path.name for path in Path("out").glob("bag*")) == [f"bag-000{n}.{ending}" for n in (1, 2)]

@@ -1,12 +1,19 @@
+import shutil
+import subprocess
+
 import nibabel
 import numpy as np
 import pydicom
 import pytest
 import tifffile
+import zarr
 from PIL import Image
 
-from jsct_gpu import Grid, InputError, JsctWarning, Result
+from jsct_gpu import Grid, InputError, JsctWarning, Result, Scan, Spectrum, decompose, load_result
 from jsct_gpu.writers.picture import save_slices
+from tests import beams
+from tests.cli.running import jsct
+from tests.scanning import ignoring_warnings
 
 pytestmark = pytest.mark.filterwarnings("error::jsct_gpu.JsctWarning")
 GRID = Grid((3, 4, 5), (2.5, 0.7, 1.25), (10, -20, 30))
@@ -95,3 +102,70 @@ def test_the_picture_shows_x_to_the_right_and_y_up(tmp_path):
     axial = pixels[np.ix_(*(np.flatnonzero(black.sum(axis=axis) > 50) for axis in (1, 0)))]
     samples = axial[np.ix_(*([length // 4, 3 * length // 4] for length in axial.shape))]
     assert (samples > 200).tolist() == [[False, True], [False, False]]
+
+
+def test_dicom_is_valid_and_itk_finds_each_voxel_in_its_place(tmp_path):
+    itk = pytest.importorskip("SimpleITK")
+    RESULT.save(tmp_path / "bag.dcm", bag_id="Gep\u00e4ck")
+    image = itk.ReadImage(tmp_path / "bag.dcm")
+    np.testing.assert_array_equal(itk.GetArrayFromImage(image), UNITS - 1000)
+    assert image.TransformIndexToPhysicalPoint((4, 2, 1)) == pytest.approx((27.5 + 5, -21.05 + 1.4, 7.5 + 2.5))
+    if not shutil.which("dciodvfy"):
+        pytest.skip("dciodvfy is not installed")
+    said = subprocess.run(["dciodvfy", tmp_path / "bag.dcm"], capture_output=True, text=True, check=False).stderr
+    assert "EnhancedCTImage" in said
+    assert not [line for line in said.splitlines() if line.startswith("Error")]
+
+
+@pytest.mark.parametrize(("quantity", "kind"), [("z_effective", "ZEFF"), ("electron_density", "DENSITY")])
+def test_dicos_carries_the_maps_and_the_voltage(tmp_path, quantity, kind):
+    scans = [beams.tube_scan(kvp) for kvp in (140, 80)]
+    scans = [
+        Scan(own.counts, own.blank, own.geometry, spectrum=Spectrum.tube(kvp))
+        for own, kvp in zip(scans, (140, 80), strict=True)
+    ]
+    with ignoring_warnings():
+        maps = decompose(scans, beams.GRID, algorithm="fbp", device="cpu")
+        maps.save(tmp_path / "bag.dcs", quantity=quantity)
+    file, inside = pydicom.dcmread(tmp_path / "bag.dcs"), beams.inside("aluminium")
+    shared = file.SharedFunctionalGroupsSequence[0]
+    assert (file.ImageType[1], shared.CTXRayDetailsSequence[0].KVP) == (kind, 140)
+    values = file.pixel_array[None] * float(shared.PixelValueTransformationSequence[0].RescaleSlope)
+    np.testing.assert_allclose(values[inside], getattr(maps, quantity)[inside], atol=0.006)
+    assert np.shape(pytest.importorskip("pydicos").CTLoader(tmp_path / "bag.dcs").get_data()) == (1, *beams.GRID.shape)
+
+
+def test_ome_zarr_follows_its_specification_and_has_coarser_levels(tmp_path):
+    models, volume = (
+        pytest.importorskip("ome_zarr_models.v04"),
+        np.random.default_rng(0).random((4, 6, 260), np.float32),
+    )
+    Result(volume, Grid(volume.shape, GRID.voxel_size)).save(tmp_path / "a.zarr")
+    group = zarr.open_group(tmp_path / "a.zarr", mode="r")
+    fine, coarse, _ = models.Image.from_zarr(group).attributes.multiscales[0].datasets
+    np.testing.assert_array_equal(group[fine.path][:], volume)
+    np.testing.assert_allclose(group[coarse.path][1, 2, 3], volume[2:4, 4:6, 6:8].mean(), rtol=1e-6)
+    scale, shift = coarse.coordinateTransformations
+    assert [*scale.scale, *shift.translation] == pytest.approx([5, 1.4, 2.5, -2.5, -1.4, -161.25])
+
+
+@pytest.mark.parametrize("ending", ["h5", "tif", "nii.gz", "zarr", "dcs", "dcm"])
+def test_convert_keeps_values_and_places_there_and_back(tmp_path, ending):
+    RESULT.save(tmp_path / "first.h5")
+    assert jsct("convert", tmp_path / "first.h5", "-o", tmp_path / f"a.{ending}", "-o", tmp_path / "a.png") == 0
+    assert jsct("convert", tmp_path / f"a.{ending}", tmp_path / "last.h5") == 0
+    back = load_result(tmp_path / "last.h5")
+    np.testing.assert_allclose(back.volume, VOLUME, rtol=1e-6)
+    np.testing.assert_allclose([back.grid.voxel_size, back.grid.center], [GRID.voxel_size, GRID.center], rtol=1e-6)
+
+
+def test_a_picture_takes_a_window_and_a_slice(tmp_path):
+    volume = np.zeros((20, 20, 20), np.float32)
+    volume[3] = 0.03
+
+    def share_of(grey, **options):
+        Result(volume, Grid(20, 1.0)).save(tmp_path / "a.png", overwrite=True, **options)
+        return np.mean(np.abs(np.asarray(Image.open(tmp_path / "a.png").convert("L"), float) - grey) < 2)
+
+    assert share_of(191, window=(0, 0.04), slice=-6.5) > 0.08
+    assert max(share_of(191, window=(0, 0.04)), share_of(191, window=(0, 0.06), slice=-6.5)) < 0.04

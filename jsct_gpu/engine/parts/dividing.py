@@ -105,11 +105,14 @@ class Divider:
 
     def _candidates(self, earlier: Sequence[Division], least: int) -> Iterator[Division]:
         yield from (own for own in earlier if self.can_cut or own == Division())
+        if self._volume_bytes > self._room_for_volumes:  # its parts would have nowhere to go
+            yield Division()
+            return
         if is_a_region(self.plan, self.whole):
             yield from self._in_boxes(least)
         if least == 1:
             yield Division()
-        if not self.can_cut or (self.shortage and self._volume_bytes > self._room_for_volumes):
+        if not self.can_cut:
             return
         slabs = self._in_slabs(least) if self._may_have_slabs() else iter(())
         for division in slabs:
