@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..model.geometry import Geometry, inward_normals, triples
+from ..model.geometry import Geometry, inward_normals, once, triples
 from ..model.grid import Grid
 from ..model.window import Window
 
@@ -34,22 +34,25 @@ def _shadow(geometry: Geometry, grid: Grid) -> tuple[np.ndarray, np.ndarray]:
     across = np.linspace(-1, 1, 5 if curved else 2)  # an arc bends the shadows of edges
     steps = np.stack(np.meshgrid([-1, 1], across, across), axis=-1).reshape(-1, 3)
     points = (grid.center + steps * half)[:, ::-1]
-    source, center, column, row = triples(geometry)
-    normal = inward_normals(geometry)
-    to_detector = np.linalg.inv(np.stack([row, column, normal], axis=1))  # to rows, columns and millimetres inward
-    places = (points - center[:, None]) @ to_detector
-    if geometry.beam == "parallel":
-        rays = np.broadcast_to(source[:, None] @ to_detector, places.shape)
-    else:
-        rays = places - (source - center)[:, None] @ to_detector
+    to_detector, center, source, width = _frames(geometry)
+    places = (points @ to_detector).reshape(len(points), -1, 3) - center
+    rays = np.broadcast_to(source, places.shape) if geometry.beam == "parallel" else places - (source - center)
     with np.errstate(all="ignore"):
         found = places[..., :2] - rays[..., :2] * places[..., 2:] / rays[..., 2:]
         if geometry.detector_radius is not None:
-            width = np.linalg.norm(column, axis=1, keepdims=True)
             found = _on_the_arc(places, rays, width, geometry.detector_radius)
     found += np.subtract(geometry.detector_shape, 1) / 2
-    unbounded = ~np.all((rays[..., 2:] < 0) & np.isfinite(found), axis=1)  # it reaches behind the source
-    return np.where(unbounded, -np.inf, found.min(axis=1)), np.where(unbounded, np.inf, found.max(axis=1))
+    unbounded = ~np.all((rays[..., 2:] < 0) & np.isfinite(found), axis=0)  # it reaches behind the source
+    return np.where(unbounded, -np.inf, found.min(axis=0)), np.where(unbounded, np.inf, found.max(axis=0))
+
+
+@once
+def _frames(geometry: Geometry) -> tuple[np.ndarray, ...]:
+    """A matrix to all views' rows, columns and millimetres inward; in those, the centres and sources; the pitch."""
+    source, center, column, row = triples(geometry)
+    matrices = np.linalg.inv(np.stack([row, column, inward_normals(geometry)], axis=1))
+    center, source = (np.einsum("vk,vkj->vj", own, matrices) for own in (center, source))
+    return matrices.transpose(1, 0, 2).reshape(3, -1), center, source, np.linalg.norm(column, axis=1)
 
 
 def _on_the_arc(places: np.ndarray, rays: np.ndarray, width: np.ndarray, radius: float) -> np.ndarray:

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from jsct_gpu import Geometry, InputError, JsctWarning, load_scan
+from jsct_gpu.readers.angles import Angles, in_degrees
 from tests.scanning import ANGLES, FRAMES, assert_clean, write_exchange
 
 pytestmark = pytest.mark.filterwarnings("error::jsct_gpu.JsctWarning")
@@ -169,3 +170,9 @@ def test_a_table_that_cannot_be_read_is_blamed_at_the_right_place(path, tmp_path
     (tmp_path / "angles.csv").write_text(text)
     with pytest.raises(InputError, match=message):
         load_scan(write_exchange(path), angles=tmp_path / "angles.csv")
+
+
+@pytest.mark.parametrize(("step", "views"), [(1.2, 150), (1.2, 300), (2.4, 150), (1.94, 186)])
+def test_round_steps_in_degrees_are_no_golden_angles(step, views):
+    with pytest.warns(JsctWarning, match="taken as degrees"):
+        np.testing.assert_allclose(np.diff(in_degrees(Angles("a.txt", np.arange(views) * step))), step)

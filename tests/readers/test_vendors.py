@@ -63,6 +63,7 @@ def test_each_view_has_its_own_open_beam(tmp_path):
         (nikon, b"SrcToObject=60.0", b"SrcToObject=sixty", "line 3: SrcToObject"),
         (nikon, b"Projections=60", b"Projections=90", "90 views"),
         (waygate, b"[Image]", b"[Multiscan]\nActive=1\n[Image]", "multiscan"),
+        (waygate, b"[Image]", b"[Helixscan]\nActive=1\n[Image]", "helical"),
         (waygate, b"FOD=60.0", b"FOD=60.0\nFOD=61", "different values"),
         (bruker, b"Rotation Direction=CC", b"Scanning Trajectory=SPIRAL", "helical"),
         (bruker, b"Rotation Direction=CC", b"Number of connected scans=3", "3 stacked sub-scans"),
@@ -94,6 +95,37 @@ def test_a_file_means_the_same_in_any_encoding_and_damage_gives_no_traceback(tmp
             assert np.isfinite(jsct.load_geometry(path).vectors).all()
 
 
+@pytest.mark.parametrize(
+    ("write", "setting"),
+    [
+        (nikon, "DetectorSlant = 0.4"),
+        (waygate, "DetectorSkew = 1"),
+        (bruker, "Image Rotation = 0.23"),
+        (bruker, "Flip = ON"),
+    ],
+)
+def test_a_setting_that_moves_the_rays_and_is_not_applied_is_named(tmp_path, write, setting):
+    with open(path := write(tmp_path), "a") as file:
+        file.write(f"{setting}\n[Helixscan]\nActive=0\nHelixPitch=2\n")
+    with pytest.warns(jsct.JsctWarning, match=f"^{setting} in .* not applied"):
+        jsct.load_geometry(path)
+
+
+def test_thermal_shifts_are_named(tmp_path):
+    bruker(tmp_path).with_name("bone_2k__TS.csv").write_text("bone_2k_00000000.tif, 1.5, 0.2\n")
+    with pytest.warns(jsct.JsctWarning, match="thermal shifts in .*_TS.csv"):
+        jsct.load_scan(tmp_path)
+
+
+def test_rtks_projections_mean_the_same_as_nifti(tmp_path):
+    itk, expected = pytest.importorskip("SimpleITK"), jsct.load_scan(rtk(tmp_path))
+    itk.WriteImage(itk.ReadImage(tmp_path / "projections.mha"), tmp_path / "projections.nii.gz")
+    (tmp_path / "projections.mha").unlink()
+    found = jsct.load_scan(tmp_path)
+    np.testing.assert_array_equal(found.counts, expected.counts)
+    np.testing.assert_allclose(found.geometry.vectors, expected.geometry.vectors, atol=1e-5)
+
+
 def test_a_description_of_ours_needs_its_sizes(tmp_path):
     (path := tmp_path / "a.toml").write_text('kind = "parallel"\nangles = "0:180"\npixel_size = 2')
     with pytest.raises(jsct.InputError, match="views or detector_shape"):
@@ -122,7 +154,7 @@ REAL = {
 }
 
 
-@pytest.mark.filterwarnings("ignore:.*stacked sub-scans")
+@pytest.mark.filterwarnings("ignore:.*(stacked sub-scans|Image Rotation|SCO)")
 @pytest.mark.parametrize("name", REAL)
 def test_real_files_give_the_values_that_other_readers_find(measured, name):
     geometry = jsct.load_geometry(measured / "scanners" / name)

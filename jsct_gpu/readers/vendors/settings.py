@@ -93,9 +93,13 @@ class Settings:
     def name_the_rest(self, harmless: str) -> None:
         """The settings that were not read, are on, and sound as if they moved rays; but for the `harmless` ones."""
         named = []
+        idle = {
+            place[0] for place, found in self._found.items() if place[1] in _SWITCHES and _OFF.fullmatch(found[0][1])
+        }
         for (section, key), ((_, value), *_) in self._found.items():
             name = section + key if key in _SWITCHES else key
-            if name in self._asked or re.search(harmless, name) or not _MOVING.search(name) or _OFF.fullmatch(value):
+            is_on = section not in idle and not _OFF.fullmatch(value)
+            if name in self._asked or re.search(harmless, name) or not (is_on and _MOVING.search(name)):
                 continue
             setting = f"{self._spelt[section, key]} = {value[:40]}"
             if _OTHER_PATHS.search(name):
