@@ -1,4 +1,9 @@
-"""What `find_objects` finds in another simulator's bag, and in crowded bags of our own."""
+"""What `find_objects` finds in another simulator's bag, and in crowded bags of our own.
+
+    python benchmarks/objects.py
+
+rewrites the tables in docs/benchmarks/objects.md. With -o DIR, they go there instead.
+"""
 
 import time
 import warnings

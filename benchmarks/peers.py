@@ -7,8 +7,10 @@ from importlib.metadata import version
 
 import numpy as np
 from cpu_costs import SCANNER, one_turn
+from large_scans import beads
 from measured import measured
-from reporting import best_seconds, machine, table
+from reporting import best_seconds, command_line, machine, rms_hu, run_parts, table
+from scipy.ndimage import maximum_filter, minimum_filter
 
 import jsct_gpu as jsct
 from jsct_gpu.coverage import view_angles
@@ -55,6 +57,16 @@ class Rtk:
     def back(self, rays):
         stage = self.rtk.JosephBackProjectionImageFilter[self.image_type, self.image_type].New()
         return self._run(stage, self._volume(np.zeros(self.grid.shape)), self._image(rays, self.spacing))
+
+    def fdk(self, integrals):
+        rays = self._run(
+            self.rtk.ParkerShortScanImageFilter[self.image_type].New(), self._image(integrals, self.spacing)
+        )
+        stage, volume = (
+            self.rtk.FDKConeBeamReconstructionFilter[self.image_type].New(),
+            self._volume(np.zeros(self.grid.shape)),
+        )
+        return self._run(stage, volume, self._image(rays, self.spacing))[::-1].transpose(1, 0, 2)
 
     def reconstruct(self, integrals, iterations, gamma):
         stage = self.rtk.ConjugateGradientConeBeamReconstructionFilter[self.image_type].New()
@@ -151,3 +163,26 @@ def race():
     rows = [[entry["method"], *(cell.format(**stage) for stage in entry["stages"])] for entry in numbers]
     text = table(["Method", "Short run (iterations)", "Longer", "Longest"], rows)
     return numbers, f"On {machine()}:\n\n{text}"
+
+
+def fdk(args):
+    """Ours and RTK's, with the plain ramp, on a ball of beads: over a whole turn, and in a short scan."""
+    (scan, grid, truth), rows, far = beads(96, 8), [], 50 / np.tan(np.radians(8))
+    inside = minimum_filter(truth, 5) == maximum_filter(truth, 5)
+    inside &= truth > 0
+    for name, views in (("A whole turn", 144), ("A short scan", 88)):
+        geometry = jsct.Geometry.from_vectors(scan.geometry.vectors[:views], scan.geometry.detector_shape)
+        some, theirs = jsct.Scan(scan.counts[:views], 1e5, geometry), Rtk(geometry, grid, {"near": far, "far": 2 * far})
+        tasks = {
+            "ours": partial(jsct.reconstruct, some, grid, algorithm="fbp", device="cpu"),
+            "theirs": partial(theirs.fdk, np.log(1e5 / some.counts)),
+        }
+        seconds, volumes = best_seconds(tasks, 2), (tasks["ours"]().volume, tasks["theirs"]())
+        errors = (f"{rms_hu(own, truth, inside):.1f}" for own in volumes)
+        rows.append([name, f"{rms_hu(*volumes, inside):.1f}", *errors, f"{seconds['ours'] / seconds['theirs']:.1f}"])
+    header = ["Scan", "RMS difference", "Our error", f"RTK {version('itk-rtk')}'s", "Our time over RTK's"]
+    return table(header, rows)
+
+
+if __name__ == "__main__":
+    run_parts("image-quality.md", {"fdk": fdk}, command_line(__doc__, ["fdk"]).parse_args())
