@@ -2,7 +2,9 @@
 
 import math
 import re
+import shutil
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import h5py
@@ -16,6 +18,7 @@ from . import frames
 from .angles import Angles, unit_in
 from .frames import MOST_FRAMES, Frames, Order
 
+_LEAST_STORED = 1e-4  # of a dataset, however well it is compressed
 _MILLIMETRES_IN = {
     r"m|met(er|re)s?": 1e3,
     r"cm|centimet(er|re)s?": 10.0,
@@ -73,6 +76,10 @@ def stored_order(item: h5py.Dataset) -> Order | None:
 
 def read_projections(group: h5py.Group, name: str, order: Order | None) -> Frames:
     item = hdf5.dataset(group, name)
+    is_hollow = not (item.is_virtual or item.external) and item.id.get_storage_size() < _LEAST_STORED * item.nbytes
+    if is_hollow and item.nbytes > shutil.disk_usage(Path(item.file.filename).absolute().parent).total:
+        what = f"{hdf5.describe(item)}, of shape {item.shape},"
+        checks.require_host_memory(what, item.nbytes, "Its file holds next to none of that: check that it is sound.")
     return frames.projections(hdf5.describe(item), _values(item), order or stored_order(item))
 
 

@@ -226,7 +226,9 @@ def workers(monkeypatch):
 
     attempts = []
     monkeypatch.setattr(worker, "load_scan", lambda path: path.stem)
-    monkeypatch.setattr(worker, "Prepared", lambda scans, *_: SimpleNamespace(solve=partial(pretend, scans)))
+    monkeypatch.setattr(
+        worker, "Prepared", lambda scans, *_: SimpleNamespace(solve=partial(pretend, scans), remove_parts=list)
+    )
     with distributed.LocalCluster(n_workers=3, processes=False, protocol="tcp", **LOOPBACK) as running:
         running.attempts, running.fails = attempts, lambda name, bag: False
         yield running

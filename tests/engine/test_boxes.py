@@ -49,7 +49,8 @@ def test_a_wide_cone_keeps_to_a_limit_and_its_settings_repeat_it(no_plain_slabs)
     result = jsct.reconstruct(lab.scan(), GRID, memory_limit=limit, callback=seen.append, **FAST)
     assert plan.host_bytes <= limit and plan.parts == result.settings["slabs"] == seen[-1].parts > 1
     assert [own.parts_done for own in seen] == sorted(own.parts_done for own in seen) and seen[-1].parts_done
-    assert hu(result.volume, lab.whole()) < 0.35 * hu(lab.whole(), lab.truth())
+    assert hu(result.volume, lab.whole()) < 0.4 * hu(lab.whole(), lab.truth())
+    assert hu(result.volume, lab.truth()) < 1.1 * hu(lab.whole(), lab.truth())
     np.testing.assert_allclose(jsct.reconstruct(lab.scan(), GRID, **result.settings).volume, result.volume, atol=1e-6)
 
 

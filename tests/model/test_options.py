@@ -19,7 +19,7 @@ def test_each_option_is_a_keyword_and_a_flag():
     assert all(keywords[name].kind is inspect.Parameter.KEYWORD_ONLY for name in DECLARED)
     for command, absent in (("reconstruct", set()), ("batch", {"checkpoint", "checkpoint_every"})):
         flags = vars(build_parser().parse_args([command, "scan.h5", "-o", "out"]))
-        assert DECLARED.keys() - flags.keys() == {"penalty", "callback"} | absent
+        assert DECLARED.keys() - flags.keys() == {"penalty", "prior", "callback"} | absent
 
 
 def test_results_and_checkpoints_record_what_is_declared(tmp_path):

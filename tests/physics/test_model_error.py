@@ -25,7 +25,7 @@ def prefiltered(scan, grid, device):
     driver = Driver(*plan_whole([scan], grid, options), device)
     with driver.backend.active():
         problem = driver.start()[0].problem
-        problem.prefilter()
+        problem.prefilter(lambda block: block)
         bits = np.concatenate([problem.backend.download(each.data.counts) for each in problem.blocks()]).view(np.int32)
     variances = problem.ray_model.likelihood.variance * (1 + (bits % 256 / 32) ** 2)
     return (bits - bits % 256).view(np.float32).astype(float), variances

@@ -66,7 +66,7 @@ def test_a_table_is_read_however_it_is_written(tmp_path, text):
     ("text", "words"),
     [
         ("40000 1\n60000 1", "eV"),
-        ("40 1 1\n60 1 1", "for 2 columns"),
+        ("40 1 2\n60 2 1", "2 columns"),
         ("40 1\n60 2\n50 1\n70 1", "in order"),
         ("keV,weight\nabout 40,1\n60,2\n80,1", "about 40"),
     ],

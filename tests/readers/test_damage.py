@@ -57,7 +57,7 @@ def test_a_damaged_heap_on_which_hdf5_would_hang(tmp_path):
 
 
 def test_headers_that_claim_too_much_are_refused_under_a_memory_cap(tmp_path):
-    shapes = {"terabytes": (10**5, 4000, 4000), "gigabytes": (1000, 1000, 1000), "endless": (1 << 40, 6, 35)}
+    shapes = {"terabytes": (10**6, 16000, 16000), "endless": (1 << 40, 6, 35)}
     for name, shape in shapes.items():
         with h5py.File(tmp_path / f"{name}.h5", "w") as file:
             file.create_dataset("exchange/data", shape, np.uint16, chunks=(1, 6, 35))
