@@ -111,6 +111,7 @@ def read_scan(path: PathLike, tell: Tell = lambda topic, text: None, **given: An
         with open_scan(path, options, tell) as opened:
             recording, part = opened.recording, opened.part
             is_large = counting.bytes_to_read(recording, part) > min(_LARGEST, checks.free_host_bytes() / 2)
+            is_large &= len(recording.projections.order) == 3  # a sinogram is one image, and is decoded whole
             if is_large if options.lazy is None else checks.flag("lazy", options.lazy):
                 from .stored import StoredScan
 
