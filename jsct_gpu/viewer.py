@@ -90,7 +90,10 @@ def show(
 
     if not ng.is_server_running():
         ng.set_server_bind_address(_LOOPBACK, port)
-    viewer, grid = ng.Viewer(allow_credentials=False), source.grid
+    try:
+        viewer, grid = ng.Viewer(allow_credentials=False), source.grid
+    except OSError as error:
+        raise JsctError(f"cannot listen on port {port}: {error.strerror}. Choose another --port") from None
     with viewer.txn() as state:
         state.dimensions, state.title = _space(grid, "xyz"), " ".join(filter(None, (name, incompleteness(source))))
         for title, layer in _images(source, window).items():

@@ -15,6 +15,7 @@ from .._version import __version__
 from ..coverage import Frame, resolution, window_on
 from ..model.beam.maps import MapsData
 from ..model.calibration import CalibrationData
+from ..model.catalog import FBP
 from ..model.grid import Grid
 from ..model.options import DECLARED, Kept, Options
 from ..model.scan import ScanData
@@ -24,6 +25,8 @@ from ..support.errors import JsctError, warn, warnings_into
 from .calibration import with_calibration
 from .checkpoint import scan_digest
 from .cross_validation import with_smoothing, without_search
+from .diagnosis.shadows import truncation_in
+from .diagnosis.wording import told
 from .driver import Driver
 from .energies import Energies
 from .extent import find_gaps
@@ -63,6 +66,9 @@ class Job:
             if isinstance(channel.options.projector, str) and (look := overview_of(rays)):
                 for gap in find_gaps(look[0], rays.scan.geometry):
                     warn(gap)
+                if channel.options.algorithm == FBP:
+                    for words in told(truncation_in(*look, channel.ray_model.typical.depth)):
+                        warn(words)
         return cls(plan, whole, calibrations)
 
 

@@ -8,7 +8,8 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 from skimage.segmentation import watershed
 
-_EVEN = 0.08  # of a voxel's value, that its neighbours may span within a core
+_STEP = 0.04  # of a voxel's value, which parts two things. Within a core, its neighbours may span twice that
+_STREAK = 0.16  # likewise, by which a voxel or a seam may differ from its thing
 _NOISY = 2.0  # times the usual span in even matter, where that is more
 _FEWEST = 8  # voxels of a core, or of anything else
 _GROWTH = 3  # voxels from a core to the edge
@@ -23,7 +24,7 @@ def segment(density: np.ndarray, least_density: float, least_voxels: float) -> t
     """The labels, from 1 for the largest; the cores among them; and each label's kind. `density` is 1 for water."""
     low, high = ndimage.minimum_filter(density, footprint=_FACES), ndimage.maximum_filter(density, footprint=_FACES)
     cores = _cores(density, low, high, least_density)
-    labels = _joined(_grown(cores, density), density)
+    labels = _joined(_grown(cores, density), cores, density)
     bulk, near = int(labels.max()), ndimage.maximum_filter(labels > 0, 2 * _GROWTH + 1)
     _add_thin_things(labels, density, (density > least_density) & ~_case(density, least_density))
     sizes, kinds = np.bincount(labels.ravel()), {}
@@ -52,9 +53,12 @@ def _parts(labels: np.ndarray, margin: int) -> Any:
 
 def _cores(density: np.ndarray, low: np.ndarray, high: np.ndarray, least: float) -> np.ndarray:
     dense, spans = low > least, (high - low) / np.maximum(density, least)
-    even = dense & (spans < max(_EVEN, _NOISY * np.quantile(spans[dense], 0.25) if dense.any() else 0))
-    cores, count = np.zeros(density.shape, np.int32), 0
-    for _, box, core in _parts(ndimage.label(even)[0], 1):
+    noise = _NOISY * np.quantile(spans[dense], 0.25) if dense.any() else 0.0
+    even, seeds = dense & (spans < max(2 * _STEP, noise)), ndimage.label(dense & (spans < max(_STEP, noise)))[0]
+    seeds[np.bincount(seeds.ravel())[seeds] < _FEWEST] = 0
+    parted = watershed(spans, seeds, mask=even)
+    unseeded, cores, count = ndimage.label(even & (parted == 0))[0], np.zeros(density.shape, np.int32), 0
+    for _, box, core in _parts(np.where(unseeded, unseeded + parted.max(), parted), 1):
         depth = ndimage.distance_transform_edt(ndimage.binary_fill_holes(core))
         seeds, found = ndimage.label(depth > _NECK * depth.max(), _CUBE) if depth.max() > 2 else (core, 1)
         pieces = watershed(-depth, seeds, mask=core) if found > 1 else core
@@ -71,16 +75,16 @@ def _grown(cores: np.ndarray, density: np.ndarray) -> np.ndarray:
         values, level = density[box], np.median(density[box][core])
         far = np.where(values < level, level - low[box], high[box] - level)
         apart = np.abs(values - level)
-        alike = apart < np.maximum(far / 2, 2 * _EVEN * level)
+        alike = apart < np.maximum(far / 2, _STREAK * level)
         grown = ndimage.binary_fill_holes(ndimage.binary_dilation(core, _FACES, _GROWTH, mask=alike))
         steps = ndimage.distance_transform_cdt(~core, "taxicab")
-        own = np.where(grown & (alike | (apart < level / 4)), apart / level + _EVEN * steps, np.inf)
+        own = np.where(grown & (alike | (apart < level / 4)), apart / level + _STREAK / 2 * steps, np.inf)
         won = own < unlikeness[box]
         labels[box][won], unlikeness[box][won] = label, own[won]
     return labels
 
 
-def _joined(labels: np.ndarray, density: np.ndarray) -> np.ndarray:
+def _joined(labels: np.ndarray, cores: np.ndarray, density: np.ndarray) -> np.ndarray:
     """Streaks cut cores in two. Pieces are one if they are alike, and meet over a broad face with no gap."""
     count, pairs, seams = int(labels.max()) + 1, [], []
     for axis in range(3):
@@ -90,10 +94,15 @@ def _joined(labels: np.ndarray, density: np.ndarray) -> np.ndarray:
         seams.append(np.minimum(values[1:][meet], values[:-1][meet]))
     met, which, faces = np.unique(np.hstack(pairs), axis=1, return_inverse=True, return_counts=True)
     sizes = np.bincount(labels.ravel(), minlength=count)
-    levels = (np.bincount(labels.ravel(), density.ravel(), count) / np.maximum(sizes, 1))[met]
-    seam = np.bincount(which.ravel(), np.hstack(seams)) / faces
-    alike = np.ptp([*levels, seam], axis=0) < 2 * _EVEN * seam
-    alike &= (np.ptp(levels, axis=0) < _EVEN * seam) & (faces > _NECK * sizes[met].min(axis=0) ** (2 / 3))
+    inner, values = cores[cores > 0], density[cores > 0].astype(float)
+    levels, squares = (
+        np.bincount(inner, own, count)[met] / np.bincount(inner, minlength=count)[met] for own in (values, values**2)
+    )
+    seam, spread = np.bincount(which.ravel(), np.hstack(seams)) / faces, np.sqrt(np.maximum(squares - levels**2, 0))
+    alike = (np.ptp(levels, axis=0) < _STEP * seam + spread.sum(axis=0)) & (
+        np.ptp([*levels, seam], axis=0) < _STREAK * seam
+    )
+    alike &= faces > _NECK * sizes[met].min(axis=0) ** (2 / 3)
     return connected_components(coo_array((np.ones(alike.sum()), met[:, alike]), (count, count)))[1][labels]
 
 

@@ -31,7 +31,7 @@ def open_volumes(path: Path) -> Result | Maps | Volumes:
     if (ending := extension(path)) not in _READERS:
         require_file(path)
         if (kind := kind_of(path)) not in ("result", "maps"):
-            hint = ", which is yet to be reconstructed" * (kind == "scan")
+            hint = " but a scan, which is yet to be reconstructed" * (kind == "scan")
             raise InputError(
                 f"{printable(path)} is no volume{hint}; expected a result or maps in HDF5, or {', '.join(_READERS)}"
             )

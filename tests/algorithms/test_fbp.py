@@ -45,6 +45,7 @@ def fbp(scan, grid=GRID, **options):
     return jsct.reconstruct(scan, grid, **{"algorithm": "fbp", "device": "cpu"} | options)
 
 
+@pytest.mark.filterwarnings("error::jsct_gpu.JsctWarning")
 @pytest.mark.parametrize("name", GEOMETRIES)
 def test_it_finds_the_phantom(name):
     errors = (fbp(exact_scan(SHAPES, GEOMETRIES[name])).volume - TRUTH) / 2e-5
@@ -94,6 +95,11 @@ def test_a_spectrum_takes_out_the_cupping():
 def test_two_energies_give_maps():
     maps = jsct.decompose([beams.tube_scan(140), beams.tube_scan(80)], beams.GRID, algorithm="fbp", device="cpu")
     assert maps.electron_density[beams.inside("polyethylene")].mean() == pytest.approx(0.966, rel=0.04)
+
+
+def test_it_warns_of_an_object_that_is_wider_than_the_field():
+    with pytest.warns(jsct.JsctWarning, match="100% of the views are truncated"):
+        fbp(exact_scan(SHAPES, circle(detector_shape=(22, 40))))
 
 
 def test_it_warns_of_a_pitch_that_it_cannot_take():

@@ -12,7 +12,7 @@ GRID = jsct.Grid((44, 64, 84), 2.5, (100, 10, -20))
 CASE = [Box(0, (96, 146, 196), 0.024), Box(0, (90, 140, 190), 0), Box((0, 0, -40), (80, 120, 90), 0.005)]
 THINGS = {
     "block": Box((0, -30, -52), (40, 30, 40), 0.02),
-    "denser block that touches it": Box((0, -30, -17), (40, 30, 30), 0.027),
+    "denser block that touches it": Box((0, -30, -17), (40, 30, 30), 0.0214),
     "ball": Ellipsoid((0, -30, 32), 36, 0.022),
     "like ball that touches it": Ellipsoid((0, -30, 66), 36, 0.022),
     "bottle": Cylinder((5, 18, 50), (50, 36, 36), 0.02),

@@ -68,8 +68,8 @@ def test_it_shows_the_volume_and_what_is_under_the_pointer(browser, served):
         return texts[0].startswith("0.02") and texts[1] and texts
 
     value, label, _ = wait_until(pointed_at)
-    assert float(value) == pytest.approx(0.027, abs=5e-4)
-    assert jsct.find_objects(result())[int(label) - 1].attenuation == pytest.approx(0.027, abs=5e-4)
+    assert float(value) == pytest.approx(0.0214, abs=5e-4)
+    assert jsct.find_objects(result())[int(label) - 1].attenuation == pytest.approx(0.0214, abs=5e-4)
 
 
 def test_it_fetches_nothing_from_elsewhere_and_keeps_text_as_text(browser, served):

@@ -150,3 +150,11 @@ def test_workers_read_and_write_their_own_parts(files, tmp_path, monkeypatch, ca
     result = jsct.load_result(tmp_path / "a.h5")
     assert result.settings["slabs"] == 2 and hu(result.volume, lab.whole()) < 5
     assert "reconstructing 2 parts" in capsys.readouterr().err
+
+
+def test_a_scan_that_does_not_fit_is_binned_to_the_voxels(files, caplog):
+    grid = jsct.Grid(lab.SIZE // 2, 200 / lab.SIZE)
+    with caplog.at_level(logging.INFO, "jsct_gpu"):
+        found = jsct.reconstruct(jsct.load_scan(**files, lazy=True), grid, memory_limit=3e6, **FAST).volume
+    assert "binning 2 x 2" in caplog.text
+    assert hu(found, lab.truth(grid)) < 1.5 * hu(jsct.reconstruct(lab.scan(), grid, **FAST).volume, lab.truth(grid))

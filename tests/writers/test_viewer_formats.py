@@ -169,3 +169,11 @@ def test_a_picture_takes_a_window_and_a_slice(tmp_path):
 
     assert share_of(191, window=(0, 0.04), slice=-6.5) > 0.08
     assert max(share_of(191, window=(0, 0.04)), share_of(191, window=(0, 0.06), slice=-6.5)) < 0.04
+
+
+def test_a_large_volume_is_bigtiff_and_still_converts(tmp_path, monkeypatch):
+    monkeypatch.setattr("jsct_gpu.writers.viewer_formats._MOST_IN_A_TIFF", 100)
+    RESULT.save(tmp_path / "a.tif")
+    assert (tmp_path / "a.tif").read_bytes()[:4] == b"II+\0"
+    assert jsct("convert", tmp_path / "a.tif", tmp_path / "a.h5") == 0
+    np.testing.assert_array_equal(load_result(tmp_path / "a.h5").volume, VOLUME)

@@ -25,6 +25,8 @@ def check_orbit(geometry: Geometry) -> None:
         reason = "a beam that turns about z in a level plane, since it filters along the detector's rows"
     elif radius and np.abs(np.sum((source - center) * inward_normals(geometry), axis=1) / radius - 1).max() > 0.01:
         reason = "a curved detector to be centred on the source, or its filter would be no convolution"
+    elif np.ptp(gantry_angles(geometry)) == 0:
+        reason = "views from more than one direction"
     else:
         if (pitch := _pitch(geometry)) > _PITCH:
             warn(

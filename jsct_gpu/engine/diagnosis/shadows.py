@@ -3,8 +3,11 @@
 import numpy as np
 
 from ...coverage.field import fan_sides
+from ...devices.rays import Measurements
 from ...model.detector import axis_column
 from ...model.geometry import Geometry
+from ...support.arrays import beside, on_host
+from ...support.sampling import evenly
 from .lines import Lines
 
 _CUT_OFF = 0.1  # of the typical line integral, at a row's end. The padding makes up for less
@@ -29,6 +32,16 @@ def truncation(geometry: Geometry, lines: Lines, depth: float) -> dict[str, floa
     return {"truncation": 100 * float(cut.any(axis=1).mean())} if cut.mean() > _LEAST_CUT else {}
 
 
+def truncation_in(data: Measurements, geometry: Geometry, depth: float) -> dict[str, float]:
+    """Likewise from the counts alone, for a run that has no residuals."""
+    index = np.ix_(evenly(geometry.views, 64), evenly(geometry.shape[1], 16))
+    with beside(data.counts):
+        counts, blank = on_host(data.counts[index]), np.broadcast_to(data.blank, geometry.shape)[index]
+    lit = (counts > 0) & (blank > 0)
+    integrals = np.log(np.divide(blank, counts, out=np.ones(lit.shape), where=lit))
+    return truncation(geometry, Lines(integrals, integrals, np.sqrt(counts * lit), blank), depth)
+
+
 def fringes(lines: Lines, depth: float) -> dict[str, float]:
     """The percentage by which they are brighter than the air."""
     width = lines.measured.shape[2]
@@ -36,12 +49,12 @@ def fringes(lines: Lines, depth: float) -> dict[str, float]:
         np.stack([own, own[..., ::-1]]).reshape(-1, width) for own in (lines.measured, lines.predicted)
     )
     edges = np.argmax(predicted > depth / 4, axis=1)
-    beside = edges >= _FRINGE_COLUMNS
-    if np.count_nonzero(beside) < 16:
+    in_air = edges >= _FRINGE_COLUMNS
+    if np.count_nonzero(in_air) < 16:
         return {}
-    profiles = np.take_along_axis(measured[beside], edges[beside, None] + np.arange(-_FRINGE_COLUMNS, 0), axis=1)
+    profiles = np.take_along_axis(measured[in_air], edges[in_air, None] + np.arange(-_FRINGE_COLUMNS, 0), axis=1)
     # The predicted edge is less noisy than the measured one, but the fringe's place still varies by a column or so.
-    air = np.median(measured[beside][np.arange(width) < edges[beside, None] - _FRINGE_COLUMNS + 2])
+    air = np.median(measured[in_air][np.arange(width) < edges[in_air, None] - _FRINGE_COLUMNS + 2])
     excess = air - np.median(profiles, axis=0).min()
     noise = np.median(np.abs(np.diff(profiles[:, :2]))) / np.sqrt(len(profiles))
     return {"fringes": 100 * float(np.expm1(excess))} if excess > _LEAST_FRINGE * depth + 5 * noise else {}
