@@ -187,7 +187,7 @@ class Split:
 
 def _estimated(coarse: Coarse, scratch: Scratch | None, device: str) -> Solution:
     solution = coarse.solve(device)
-    return scratch.keep("estimate", solution) if scratch else solution
+    return scratch.keep("estimate", solution) if scratch and solution.status != "diverged" else solution
 
 
 def _with_the_fit(own: Account, of_the_estimate: Account) -> Account:

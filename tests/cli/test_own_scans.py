@@ -124,3 +124,15 @@ def test_discs_go_in_as_line_integrals_only(measured, tmp_path, capsys):
     scan = load_scan(tmp_path / "discs.npy", geometry=geometry, line_integrals=True, center="auto")
     np.testing.assert_allclose(scan.counts, Scan.from_line_integrals(lines[:, None], geometry).counts, rtol=1e-5)
     assert axis_column(scan.geometry) == pytest.approx(279.5, abs=1)
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning", "ignore::jsct_gpu.JsctWarning")
+def test_one_slice_of_the_cylinder_shows_its_wall(measured, tmp_path):
+    """Its detector is tilted and its grid is padded past the fan, where the sheared projector has negative lobes."""
+    description = Path(__file__).parents[2] / "examples" / "cylinder.toml"
+    flags = ["--geometry", description, "--blank", "air", "--bin", 2, "--algorithm", "vr-js", "--device", "cpu"]
+    assert jsct("reconstruct", measured / "cylinder", "-o", tmp_path / "a.h5", "--slice", 10, *flags) == 0
+    result = load_result(tmp_path / "a.h5")
+    _, y, x = result.grid.coordinates()
+    radii = np.hypot(y[:, None], x)
+    assert np.median(result.volume[0][abs(radii - 26) < 0.6]) > 3 * np.median(result.volume[0][radii < 22]) > 0

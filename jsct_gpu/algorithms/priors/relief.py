@@ -40,6 +40,7 @@ class Relief:
             backend.weigh(block.rays, block.data, least_count, Weighing.VARIANCE)
             block.projector.back(block.rays, spare)
         xp.maximum(spare, 1e-30, out=spare)
+        xp.clip(certainty, 0, spare, out=certainty)  # a sheared projector's negative lobes pass these at the fan's rim
         certainty /= spare
         certainty *= certainty
         spare.fill(0)
