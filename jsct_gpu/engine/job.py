@@ -116,7 +116,7 @@ def read_if_they_fit(scans: Sequence[ScanData], grid: Grid | None, arguments: Ma
     Otherwise they are binned as far as the voxels allow.
     """
     stored = [scan for scan in scans if isinstance(scan, StoredScan)]
-    if not stored or any(_rows_for(scan, grid) != slice(None) for scan in stored):
+    if not stored:
         return scans
     try:
         with warnings_into([]):
@@ -125,15 +125,16 @@ def read_if_they_fit(scans: Sequence[ScanData], grid: Grid | None, arguments: Ma
     except JsctError:  # the run will say it, or may do in parts
         return scans
     fits = needed < min(free_host_bytes(), plan.options.memory_limit or np.inf)
-    if fits:
+    if fits and all(_rows_for(scan, grid) == slice(None) for scan in stored):
         return [scan.whole() if isinstance(scan, StoredScan) else scan for scan in scans]
-    may_bin = plan.options.model_error and not arguments.get("calibrate") and isinstance(plan.options.projector, str)
+    may_bin = plan.options.model_error or plan.options.algorithm == FBP
+    may_bin = may_bin and not (fits or arguments.get("calibrate")) and isinstance(plan.options.projector, str)
     binned = [_binned_for(scan, grid) if may_bin and grid and isinstance(scan, StoredScan) else scan for scan in scans]
     return scans if all(map(operator.is_, binned, scans)) else read_if_they_fit(binned, grid, arguments)
 
 
 def _binned_for(scan: StoredScan, grid: Grid) -> ScanData:
-    """Under a model error, the rays are blurred to the voxels' size in any case."""
+    """Under a model error and in FBP, the rays are blurred to the voxels' size in any case."""
     sizes = np.divide((grid.voxel_size[0], min(grid.voxel_size[1:])), resolution(geometry := scan.sketch.geometry))
     rows, columns = np.clip(np.floor(sizes + 1e-6), 1, geometry.detector_shape).astype(int).tolist()
     if rows == columns == 1 or not np.array_equal(Frame.of(geometry).turn, np.eye(3)) or Frame.of(geometry).transposed:

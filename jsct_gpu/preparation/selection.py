@@ -104,4 +104,6 @@ class Selection:
 
     def binned(self, frames: np.ndarray) -> np.ndarray:
         _, rows, columns = self.shape
-        return frames.reshape(-1, rows, self.bins[0], columns, self.bins[1]).sum(axis=(2, 4), dtype=np.float32)
+        # One axis at a time, and the short one by einsum: many times faster than a sum over both.
+        lines = frames.reshape(-1, rows, self.bins[0], columns * self.bins[1]).sum(axis=2, dtype=np.float32)
+        return np.einsum("vrck->vrc", lines.reshape(-1, rows, columns, self.bins[1]))

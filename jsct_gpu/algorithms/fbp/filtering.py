@@ -57,11 +57,14 @@ class RowFilter:
 
 
 def _integrals(counts: np.ndarray, blank: np.ndarray) -> np.ndarray:
-    """A ray with no counts takes half the least count of its view, and one that is left out the nearest ray's value."""
+    """A ray with no counts takes half the least count of its view. One that is left out is interpolated."""
     least = np.min(counts, axis=(1, 2), keepdims=True, where=counts > 0, initial=np.finfo(np.float32).max)
     passed = np.divide(np.where(counts > 0, counts, least / 2), blank, out=np.ones_like(counts), where=blank > 0)
     values = -np.log(np.where(counts > 0, passed, np.clip(passed, DARKEST, 1)))
-    for frame, unlit in zip(values, blank <= 0, strict=True):
-        if unlit.any() and not unlit.all():
-            frame[...] = frame[*distance_transform_edt(unlit, return_distances=False, return_indices=True)]
+    for frame, lit in zip(values, blank > 0, strict=True):
+        known, columns = lit.any(axis=1), np.arange(lit.shape[1])
+        for row in np.flatnonzero(known & ~lit.all(axis=1)):
+            frame[row] = np.interp(columns, columns[lit[row]], frame[row, lit[row]])
+        if known.any() and not known.all():
+            frame[...] = frame[*distance_transform_edt(~known, return_distances=False, return_indices=True)]
     return values

@@ -67,7 +67,7 @@ class CpuRayWork(Backend):
         volumes, shape = (sums, sums if weights is None else weights), self.grid.shape
         columns = np.ascontiguousarray(rows.transpose(0, 2, 1))
         task = partial(smear.smear, columns, table, np.float32(bend), volumes, shape, weights is not None)
-        run_ranges(task, shape[1] * shape[2], work=len(rows) * shape[1] * shape[2] * min(shape[0], rows.shape[1]) * 4)
+        run_ranges(task, shape[1], work=len(rows) * shape[1] * shape[2] * min(shape[0], rows.shape[1]) * 4)
 
     def add_data_term(self, integrals: Array, block: RayBlock, sums: Array) -> None:
         arrays = [array.reshape(len(array), -1) for array in (integrals, block.counts, block.blank)]

@@ -32,35 +32,46 @@ def _between(place: float, last: int) -> tuple[Any, Any, float]:
 def smear(
     rows: Any, table: Any, bend: float, volumes: tuple, shape: tuple, helical: bool, start: int, stop: int
 ) -> None:
-    """`rows` are (view, column, row) here, so that a stack of voxels reads along memory."""
+    """Over the lines of y from `start` to `stop`. `rows` are (view, column, row), so a stack reads along memory."""
     (sums, weights), (nz, _, nx), (_, width, height) = volumes, shape, rows.shape
     middle, per_row, one = _F((height - 1) / 2), _F(2 / height), _F(1)
-    for stack in range(start, stop):
-        y, x = _F(stack // nx), _F(stack % nx)
-        own_sums, own_weights = sums[stack * nz : (stack + 1) * nz], weights[stack * nz : (stack + 1) * nz]
+    for y in range(start, stop):
         for view in range(len(rows)):
             t, frame = table[view], rows[view]
-            up, across = t[0] * x + t[1] * y + t[3], t[4] * x + t[5] * y + t[7]
-            depth, upright = t[8] * x + t[9] * y + t[11], abs(t[6]) + abs(t[10]) < 1e-7
-            column, scale, weight = _place(across, depth, t[14], bend)
-            (left, right, on), inside = _between(t[13] + column, width - 1), 0 <= t[13] + column < width - 1
-            rise, foot, counts, first, last = t[2], t[12], t[15], 0, nz
-            if helical:
-                level, reach = ((middle - foot) / scale - up) / rise, abs(height / scale / rise)
-                first, last = int(min(max(level - reach, 0), nz)), int(min(max(level + reach + 2, 0), nz))
-            for z in range(np.uint64(first), np.uint64(last)):
-                if not upright:
-                    column, scale, weight = _place(across + t[6] * _F(z), depth + t[10] * _F(z), t[14], bend)
-                    (left, right, on), inside = _between(t[13] + column, width - 1), 0 <= t[13] + column < width - 1
-                if not inside:
-                    continue
-                row, share = foot + (up + rise * _F(z)) * scale, counts
+            ups, acrosses, depths = (
+                (t[0], t[1] * _F(y) + t[3]),
+                (t[4], t[5] * _F(y) + t[7]),
+                (t[8], t[9] * _F(y) + t[11]),
+            )
+            rise, drift, recession, foot, axis, distance, counts = t[2], t[6], t[10], t[12], t[13], t[14], t[15]
+            upright = abs(drift) + abs(recession) < 1e-7
+            for x in range(nx):
+                up, across, depth = (
+                    ups[0] * _F(x) + ups[1],
+                    acrosses[0] * _F(x) + acrosses[1],
+                    depths[0] * _F(x) + depths[1],
+                )
+                column, scale, weight = _place(across, depth, distance, bend)
+                (left, right, on), inside = _between(axis + column, width - 1), 0 <= axis + column < width - 1
+                stack, first, last = np.uint64((y * nx + x) * nz), 0, nz
                 if helical:
-                    far = abs(row - middle) * per_row
-                    within, near = max(one - far * far, _F(0)), max(_F(2) - far, _F(0))
-                    share *= within * within + _F(BEYOND) * near * near
-                    own_weights[z] += share
-                low, high, higher = _between(row, height - 1)
-                below = frame[left, low] + on * (frame[right, low] - frame[left, low])
-                above = frame[left, high] + on * (frame[right, high] - frame[left, high])
-                own_sums[z] += share * weight * (below + higher * (above - below))
+                    level, reach = ((middle - foot) / scale - up) / rise, abs(height / scale / rise)
+                    first, last = int(min(max(level - reach, 0), nz)), int(min(max(level + reach + 2, 0), nz))
+                for z in range(np.uint64(first), np.uint64(last)):
+                    if not upright:
+                        column, scale, weight = _place(
+                            across + drift * _F(z), depth + recession * _F(z), distance, bend
+                        )
+                        (left, right, on), inside = _between(axis + column, width - 1), 0 <= axis + column < width - 1
+                    if not inside:
+                        continue
+                    row, share = foot + (up + rise * _F(z)) * scale, counts
+                    if helical:
+                        far = abs(row - middle) * per_row
+                        within, near = max(one - far * far, _F(0)), max(_F(2) - far, _F(0))
+                        share *= within * within + _F(BEYOND) * near * near
+                        weights[stack + z] += share
+                    low, high, higher = _between(row, height - 1)
+                    below = frame[left, low] + on * (frame[right, low] - frame[left, low])
+                    above = frame[left, high] + on * (frame[right, high] - frame[left, high])
+                    sums[stack + z] += share * weight * (below + higher * (above - below))
