@@ -20,7 +20,6 @@ from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
 
-import h5py
 import numpy as np
 import psutil
 import tifffile
@@ -73,8 +72,9 @@ def cone(args):
     jsct.reconstruct(*beads(48, 20)[:2], slabs=2, **FAST, **options)  # compiles
     for share in (None, 3):
         limit = share and jsct.plan_memory(scan, grid, **FAST, **options).host_bytes / share
-        tracemalloc.start()
         result, work, _ = timed(scan, grid, memory_limit=limit, **options)
+        tracemalloc.start()  # which slows a run
+        timed(scan, grid, memory_limit=limit, passes=3, **options)
         rows.append((result, work, tracemalloc.get_traced_memory()[1]))
         tracemalloc.stop()
     (whole, work, peak), (parts, more, lower) = rows
@@ -150,11 +150,8 @@ def capped(args):
             tall_folder((folder := Path(name)) / "small", 64)
             truth = tall_folder(folder / "large", math.ceil(share * CAP / (2 * 180 * 128)))
             seconds, grown = pool.submit(under_a_cap, folder).result()
-            with h5py.File(folder / "large.h5") as file:
-                worst, parts = (
-                    max(rms_hu(own, truth) for own in file["volume"]),
-                    json.loads(file["settings"][()])["slabs"],
-                )
+            found = jsct.load_result(folder / "large.h5")
+            worst, parts = max(rms_hu(own, truth) for own in found.volume), found.settings["slabs"]
         rows.append([f"{share * CAP / 1e6:.0f} MB", parts, f"{grown / 1e6:.0f} MB", f"{seconds:.0f} s", f"{worst:.0f}"])
     return f"On {machine()}:\n\n" + table(["Folder", "Parts", "Peak memory", "Time", "Error of the worst slice"], rows)
 

@@ -240,7 +240,7 @@ def _require_room(plan: Plan, part: Part, share: Share | None, cuda_index: int |
 def _largest(boxes: Boxes, cuts: list[Box], scans: int, *, few: bool) -> list[Box]:
     """Those with the most rays, and with the most voxels."""
     rays = {}
-    for box in (cuts[index] for index in evenly(len(cuts), 7 if few else 256)):
+    for box in (cuts[index] for index in evenly(len(cuts), 7 if few else 48)):
         if len(windows := boxes.windows(box)) == scans:
             rays[box] = sum(math.prod(window.shape) for window in windows)
     if not rays and not few:

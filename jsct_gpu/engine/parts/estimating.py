@@ -81,12 +81,19 @@ class Coarse:
             held_as_on(scan.geometry, self._whole.extent.grid)
         with warnings_into([]):  # the whole's plan has given them
             plan = make_plan(scans, self.grid, list(map(self._arguments, range(len(scans)))))
-        driver = Driver(plan, Part(Extent(self.grid), tuple(map(_all_of, scans))), device)
+        driver = Driver(plan, Part(self._extent(), tuple(map(_all_of, scans))), device)
         with driver.solved() as status:
             volumes = tuple(map(driver.backend.read_volume, driver.xs))
             solution = driver.solution(status)
         accounts = map(_told, solution.accounts, self._thinnings, (rays.scan for rays in self._whole.rays))
-        return replace(solution, volumes=volumes, reliable=None, accounts=tuple(accounts))
+        return replace(solution, grid=self.grid, volumes=volumes, reliable=None, accounts=tuple(accounts))
+
+    def _extent(self) -> Extent:
+        """It is judged on the slices that are wanted. Those beyond have few rays, and take long to settle."""
+        places, wanted = self.grid.coordinates()[0], self._whole.extent.wanted
+        reach = (wanted.shape[0] * wanted.voxel_size[0] + self.grid.voxel_size[0]) / 2
+        near = np.flatnonzero(np.abs(places - wanted.center[0]) <= reach).tolist() or [0, len(places) - 1]
+        return Extent(self.grid.slices(near[0], near[-1] + 1), ((near[0], len(places) - 1 - near[-1]), (0, 0), (0, 0)))
 
     def _arguments(self, scan: int) -> dict[str, Any]:
         options = self._plan.channels[scan].options
