@@ -35,7 +35,7 @@ from jsct_gpu.execution import Executor
 from jsct_gpu.simulate import Cylinder, Ellipsoid, line_integrals, preset_geometry, preset_grid, rasterize
 
 FAST = {"algorithm": "vr-js"}
-CAP, BLANK = 150_000_000, 40000  # bytes; counts
+CAP, BLANK, VIEWS = 150_000_000, 40000, 400  # bytes; counts
 LABORATORY = 3000, 2000, 2000
 
 
@@ -112,7 +112,9 @@ def region(args):
 
 def tall_folder(folder, rows):
     """Two rods in a parallel beam, as 16-bit TIFFs. Returns one true slice."""
-    geometry = jsct.Geometry.parallel(angles_deg=np.arange(180), detector_shape=(1, 128), pixel_size=1.0)
+    geometry = jsct.Geometry.parallel(
+        angles_deg=np.arange(VIEWS) * 180 / VIEWS, detector_shape=(1, 128), pixel_size=1.0
+    )
     shapes, random = (
         [Cylinder(0, (9, 110, 100), 0.02), Cylinder((0, 20, -15), (9, 24, 24), 0.04)],
         np.random.default_rng(0),
@@ -148,7 +150,7 @@ def capped(args):
             ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool,
         ):
             tall_folder((folder := Path(name)) / "small", 64)
-            truth = tall_folder(folder / "large", math.ceil(share * CAP / (2 * 180 * 128)))
+            truth = tall_folder(folder / "large", math.ceil(share * CAP / (2 * VIEWS * 128)))
             seconds, grown = pool.submit(under_a_cap, folder).result()
             found = jsct.load_result(folder / "large.h5")
             worst, parts = max(rms_hu(own, truth) for own in found.volume), found.settings["slabs"]
