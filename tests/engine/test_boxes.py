@@ -115,6 +115,12 @@ def test_a_wrong_axis_is_named_although_no_box_has_whole_rows():
         in_tiles(jsct.reconstruct, scan, GRID, passes=2, division=[1, 5, 5, 3])
 
 
+def test_boxes_that_would_be_nearly_all_guard_are_refused():
+    far_too_fine = jsct.Grid(400, 0.02)
+    with pytest.raises(jsct.MemoryLimitError, match="not even the smallest parts fit"):
+        jsct.plan_memory(lab.scan(), far_too_fine, memory_limit="800MB", pad=False, **FAST)
+
+
 def test_a_limit_that_nothing_fits_is_named():
     with pytest.raises(jsct.MemoryLimitError, match=r"\(20000 bytes\) is the memory_limit"):
         jsct.reconstruct(lab.scan(), GRID, memory_limit="20 kB", **FAST)

@@ -38,6 +38,8 @@ class Boxes:
         self._whole, self._grid, self._coarse = whole, whole.extent.grid, coarse
         self._guard = np.rint(GUARD * np.divide(coarse.voxel_size if coarse else 0, self._grid.voxel_size)).astype(int)
         self.kept = Box(*zip(*((own.start, own.stop) for own in whole.extent.crop), strict=True))
+        # Along each axis. Boxes that are thinner than their guard save little memory, for work that has no bound.
+        self.most = np.maximum(np.subtract(self.kept.stop, self.kept.first) // np.maximum(self._guard, 2), 1).tolist()
         self.windows = lru_cache(maxsize=8)(self._windows)
 
     def cuts(self, counts: tuple[int, ...]) -> list[Box]:

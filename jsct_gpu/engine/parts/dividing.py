@@ -30,7 +30,6 @@ _MOST_OVERLAP = 2.5  # times the whole's work. Past that, boxes with their estim
 _REGION = 0.35  # of the padded grid's voxels. A region with more saves too little to pay for the estimate
 _LEAST_COARSE = 32  # voxels across, below which an estimate is poor and the whole is quick
 _SIDEWAYS = 0.1  # of the whole's work, for each cut across the slices: one more box then handles each ray
-_THINNEST = 2  # kept voxels
 
 
 class Division(NamedTuple):
@@ -153,18 +152,18 @@ class Divider:
 
     def _least_work(self, factor: int, least: int) -> Division | None:
         boxes, best, lowest = self.boxes(factor), None, math.inf
-        (depth, *plane), workers = np.subtract(boxes.kept.stop, boxes.kept.first).tolist(), self.executor.count()
+        plane, workers = np.subtract(boxes.kept.stop, boxes.kept.first)[1:].tolist(), self.executor.count()
 
         def work(division: Division) -> float:
             return boxes.work(division[:3]) * (1 + _SIDEWAYS * (division.y + division.x - 2))
 
         for across in sorted({round(1.3**power) for power in range(int(math.log(max(plane), 1.3)) + 1)}):
             y, x = (max(round(across * length / max(plane)), 1) for length in plane)
-            counts = range(math.ceil(least / (y * x)), max(depth // _THINNEST, 1) + 1)
+            counts = range(math.ceil(least / (y * x)), boxes.most[0] + 1)
             divisions = [
                 Division(z, y, x, factor) for z in counts if not z * y * x % workers or z * y * x > 4 * workers
             ]
-            if max(plane) < _THINNEST * across or work(Division(1, y, x)) > lowest:
+            if y > boxes.most[1] or x > boxes.most[2] or work(Division(1, y, x)) > lowest:
                 break
             divisions = [own for own in divisions if work(own) < lowest]
             if divisions and self._room_for(divisions[0], few=True) and self._room_for(divisions[0]):
