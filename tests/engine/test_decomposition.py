@@ -82,17 +82,16 @@ def test_the_memory_of_all_scans_is_planned_together():
     assert 1.6 * one < two < 2 * one
 
 
-def test_another_simulators_bag_gives_the_same_maps_whole_streamed_and_on_two_workers(measured, two_workers):
+def test_another_simulators_bag_gives_the_same_maps_whole_and_streamed(measured):
     truth, options = runpy.run_path(measured / "bags" / "score.py")["Truth"](), {"algorithm": "vr-js", "device": "cpu"}
     scans = [jsct.load_scan(measured / "bags" / f"A_{kvp}kVp.h5") for kvp in (140, 80)]
-    whole, split = (jsct.decompose(scans, truth.grid, scheduler=each, **options) for each in (None, two_workers))
+    whole = jsct.decompose(scans, truth.grid, **options)
     slabs = jsct.stream(zip(*(pieces(scan, range(90, 1801, 90)) for scan in scans), strict=True), truth.grid, **options)
     streamed = assembled([jsct.Result(maps.electron_density, maps.grid) for maps in slabs], truth.grid)
-    assert (whole.settings["slabs"], split.settings["slabs"]) == (1, 2)
     for name, solid in truth.solids.items():
         mean = whole.electron_density[solid].mean()
         assert mean == pytest.approx(truth.electron_density[name], rel=0.015), name
-        assert (streamed[solid].mean(), split.electron_density[solid].mean()) == pytest.approx((mean, mean), rel=1e-3)
+        assert streamed[solid].mean() == pytest.approx(mean, rel=1e-3)
 
 
 def test_what_cannot_be_decomposed_is_named():

@@ -205,6 +205,13 @@ def test_a_feature_works_in_a_way(name, way, request, capsys):
             WAYS[way](scans, options, place)
         assert words in str(caught.value) + capsys.readouterr().err
         return
+    if "GPUs" in way:  # an emulated one is slow, so it takes a few passes, beside the CPU's in the same way
+        options = options | {"passes": min(arguments(options)["passes"], 6)}
+        expected = (
+            streamed(scans, options) if "streamed" in way else attenuation(solve(scans, options, slabs=place.gpus))
+        )
+        assert distance(WAYS[way](scans, options, place), expected) < 1e-4
+        return
     (expected, effect), found = in_one_piece(name), WAYS[way](scans, options, place)
     rounding = 1e-5 if "in a batch" in way else None  # its coverage is kept on the grid before trimming
     assert distance(found, expected) <= (0 if way == "resumed" else rounding or min(0.01, effect / 5))

@@ -145,14 +145,21 @@ def test_foam_apart_from_the_rest_is_not_taken_for_air(seed):
     assert without.settings["trim"][2][1] > 25
 
 
-def test_views_left_out_ask_for_more_smoothing_at_a_low_dose_and_are_right(device):
-    truth, options = rasterize([DISC, *PORES], GRID), {"algorithm": "vr-js", "device": device}
+def test_views_left_out_ask_for_more_smoothing_at_a_low_dose_and_are_right():
+    truth, options = rasterize([DISC, *PORES], GRID), {"algorithm": "vr-js", "device": "cpu"}
     dim, bright = (scanned([DISC, *PORES], photons) for photons in (100, 1e6))
     noisy, clean = (jsct.reconstruct(scan, GRID, smoothing="auto", **options) for scan in (dim, bright))
     assert noisy.settings["smoothing"] > 2 > clean.settings["smoothing"]
     assert distance(noisy.volume, truth) < 0.7 * distance(jsct.reconstruct(dim, GRID, **options).volume, truth)
     for again in (noisy.settings, options | {"smoothing": noisy.settings["smoothing"]}):
         np.testing.assert_array_equal(jsct.reconstruct(dim, GRID, **again).volume, noisy.volume)
+
+
+@pytest.mark.gpu
+def test_a_gpu_chooses_the_cpus_smoothing():
+    scan, options = scanned([DISC, *PORES], 3e3), {"algorithm": "vr-js", "smoothing": "auto", "passes": 1}
+    on_cpu, on_gpu = (jsct.reconstruct(scan, GRID, device=own, **options).settings for own in ("cpu", "cuda"))
+    assert on_gpu["smoothing"] == pytest.approx(on_cpu["smoothing"], rel=0.05) and on_cpu["smoothing"] != 1
 
 
 def test_the_smoothing_is_chosen_once_for_slabs_energies_streams_and_checkpoints(tmp_path, caplog):
