@@ -95,6 +95,12 @@ def test_a_region_is_solved_alone(finer):
     assert np.median(np.abs(result.volume - lab.truth(region))) < 8 * 2e-5
 
 
+def test_a_region_that_is_far_finer_than_the_rows_is_right_up_to_its_last_slice():
+    region = jsct.Grid(24, 0.5, (-13, 14, 5))
+    result = jsct.reconstruct(lab.scan(), region, **FAST)
+    assert result.settings["division"][:3] == [1, 1, 1] and max(map(hu, result.volume, lab.truth(region))) < 15
+
+
 def test_an_interior_scan_has_about_the_right_values_and_says_what_it_is():
     geometry = circle(
         angles_deg=np.arange(120) * 3.0,

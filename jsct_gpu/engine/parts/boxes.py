@@ -22,6 +22,8 @@ from .cutting import within
 from .scans import Deferred
 
 GUARD = 2  # coarse voxels that are solved beyond the kept ones, and take up what the estimate has wrong
+_WIDEST_GUARD = 8  # likewise, beside a region, in which those errors have less room
+REGION = 0.35  # of the padded grid's voxels. A box with more saves too little to pay for the estimate
 
 
 class Box(NamedTuple):
@@ -36,8 +38,12 @@ class Boxes:
 
     def __init__(self, whole: Part, coarse: Grid | None) -> None:
         self._whole, self._grid, self._coarse = whole, whole.extent.grid, coarse
-        self._guard = np.rint(GUARD * np.divide(coarse.voxel_size if coarse else 0, self._grid.voxel_size)).astype(int)
         self.kept = Box(*zip(*((own.start, own.stop) for own in whole.extent.crop), strict=True))
+        steps = np.rint(np.divide(coarse.voxel_size if coarse else 0, self._grid.voxel_size)).astype(int)
+        for sideways in range(_WIDEST_GUARD, GUARD - 1, -1):
+            self._guard = steps * (GUARD, sideways, sideways)
+            if self.work((1, 1, 1)) < REGION:
+                break
         # Along each axis. Boxes that are thinner than their guard save little memory, for work that has no bound.
         self.most = np.maximum(np.subtract(self.kept.stop, self.kept.first) // np.maximum(self._guard, 2), 1).tolist()
         self.windows = lru_cache(maxsize=8)(self._windows)

@@ -21,14 +21,13 @@ from ..driver import Driver
 from ..memory import MemoryPlan, Share
 from ..plan import Plan
 from . import Part
-from .boxes import Box, Boxes
+from .boxes import REGION, Box, Boxes
 from .cutting import Cut, Cutter
 from .estimating import Coarse
 
 _FACTORS = (2, 3, 4, 6, 8, 12, 16, 24, 32)  # of the estimate's voxels
 _MOST_OVERLAP = 2.5  # times the whole's work. Past that, boxes with their estimate cost less than slabs
-_REGION = 0.35  # of the padded grid's voxels. A region with more saves too little to pay for the estimate
-_LEAST_COARSE = 32  # voxels across, below which an estimate is poor and the whole is quick
+_LEAST_ACROSS = 64  # voxels of the padded grid, below which an estimate is poor and the whole is quick
 _SIDEWAYS = 0.1  # of the whole's work, for each cut across the slices: one more box then handles each ray
 
 
@@ -229,7 +228,7 @@ def is_a_region(plan: Plan, whole: Part) -> bool:
     if plan.options.track_objective or not all(each) or not whole.extent.is_padded:
         return False
     coarse = Coarse(plan, whole, _FACTORS[0]).grid
-    return max(coarse.shape) >= _LEAST_COARSE and Boxes(whole, coarse).work((1, 1, 1)) < _REGION
+    return max(whole.extent.grid.shape) >= _LEAST_ACROSS and Boxes(whole, coarse).work((1, 1, 1)) < REGION
 
 
 def _require_room(plan: Plan, part: Part, share: Share | None, cuda_index: int | None, device: str) -> MemoryPlan:

@@ -22,7 +22,7 @@ from ...support.errors import InputError, warnings_into
 from ...support.sampling import one_of_each_run
 from ..diagnosis.wording import told
 from ..driver import Driver
-from ..extent import Extent
+from ..extent import Extent, row_heights
 from ..plan import Plan, make_plan
 from ..solution import Account, Solution
 from ..verdict import FLAWED_WORDS
@@ -76,7 +76,7 @@ class Coarse:
     def solve(self, device: str) -> Solution:
         """Its volumes are as the rays ask for them, and are not yet made mixtures that matter can be."""
         each = zip(self._whole.rays, self._thinnings, strict=True)
-        scans = [binned(rays.scan, *thinning, left_out=rays.left_out) for rays, thinning in each]
+        scans = [binned(rays.scan, *thinning, left_out=self._left_out(rays)) for rays, thinning in each]
         for scan in scans:
             held_as_on(scan.geometry, self._whole.extent.grid)
         with warnings_into([]):  # the whole's plan has given them
@@ -87,6 +87,14 @@ class Coarse:
             solution = driver.solution(status)
         accounts = map(_told, solution.accounts, self._thinnings, (rays.scan for rays in self._whole.rays))
         return replace(solution, grid=self.grid, volumes=volumes, reliable=None, accounts=tuple(accounts))
+
+    def _left_out(self, rays: Rays) -> np.ndarray | None:
+        """Also the rows that pass beyond the padding. Larger voxels reach them, and would take up all that they cross."""
+        if not any((extent := self._whole.extent).padding[0]):
+            return rays.left_out
+        low, high = row_heights(rays.scan.geometry, grid := extent.untrimmed)
+        beyond = ((high < -1) | (low > grid.shape[0]))[..., None]
+        return beyond if rays.left_out is None else beyond | rays.left_out
 
     def _extent(self) -> Extent:
         """It is judged on the slices that are wanted. Those beyond have few rays, and take long to settle."""
