@@ -26,6 +26,7 @@ _METAL = 12.0  # times the typical attenuation: beyond aluminium in a bag
 _NOISE_DELTA = 0.09  # with a model error: of the noise that rays with the typical error would leave in a voxel
 _SIGMA = 4.0  # deltas
 _EDGE = 4.0  # deltas, and so about a third of that noise: what the penalty leaves of noise stays well below
+_FINEST = 1.5  # voxels to a column. One that is finer slips between the rays, and if left free fits one ray's error
 
 
 def with_model_error(options: Options) -> Options:
@@ -111,7 +112,8 @@ def with_penalty(asked: Options, options: Options, model: RayModel, geometry: Ge
         warn("smoothing has no effect, since the penalty's strength is given. Give one of the two")
     if edge_above in (None, "auto"):
         # Above the noise, and above what the penalty takes off a step, or that would be all or nothing.
-        edge_above = _EDGE * delta * max(strength / usual, 1) if model.error and strength and not options.prior else 0.0
+        relieved = model.error and strength and not options.prior and column_step < _FINEST * edge
+        edge_above = _EDGE * delta * max(strength / usual, 1) if relieved else 0.0
     elif edge_above and not model.error:
         raise InputError("edge_above is given, which needs a model error to tell edges from streaks. Leave it out")
     return replace(options, penalty=Penalty(strength, delta, penalty.neighbors), edge_above=edge_above)

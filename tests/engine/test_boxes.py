@@ -101,6 +101,24 @@ def test_a_region_that_is_far_finer_than_the_rows_is_right_up_to_its_last_slice(
     assert result.settings["division"][:3] == [1, 1, 1] and max(map(hu, result.volume, lab.truth(region))) < 15
 
 
+def test_a_fine_region_beside_a_sharp_disc_has_no_specks():
+    geometry = lab.cone(detector_shape=(40, 80), pixel_size=2.5, angles_deg=np.arange(120) * 3.0)
+    shapes = [Cylinder(0, (300, 84, 80), 0.02), Cylinder((6, -12, 5), (7, 30, 30), 0.035)]
+    scan, region = (
+        jsct.Scan(lab.BLANK * np.exp(-line_integrals(shapes, geometry)), lab.BLANK, geometry),
+        jsct.Grid((24, 24, 24), 0.625, (6, 16, 5)),
+    )
+    assert np.abs(jsct.reconstruct(scan, region, **FAST).volume - 0.02).max() < 60 * 2e-5
+
+
+def test_a_region_between_the_rows_of_a_parallel_beam_does_not_ring():
+    geometry = jsct.Geometry.parallel(angles_deg=np.arange(120) * 1.5, detector_shape=(40, 80), pixel_size=1.25)
+    counts = lab.BLANK * np.exp(-line_integrals([Cylinder(0, (300, 84, 80), 0.02)], geometry))
+    for z in (0.6, 0.65):
+        result = jsct.reconstruct(jsct.Scan(counts, lab.BLANK, geometry), jsct.Grid(10, 1.25, (z, 11, -12)), **FAST)
+        assert "division" in result.settings and np.abs(result.volume - 0.02).max() < 15 * 2e-5
+
+
 def test_an_interior_scan_has_about_the_right_values_and_says_what_it_is():
     geometry = circle(
         angles_deg=np.arange(120) * 3.0,

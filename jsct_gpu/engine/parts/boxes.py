@@ -99,6 +99,11 @@ class Boxes:
 
     def _guarded(self, box: Box) -> Box:
         first, stop = np.clip([box.first - self._guard, box.stop + self._guard], 0, self._grid.shape).tolist()
+        # The estimate is poorest in the padding's last slices, so a sliver of those is solved too.
+        if box.first[0] == self.kept.first[0] and first[0] <= self._guard[0]:
+            first[0] = 0
+        if box.stop[0] == self.kept.stop[0] and stop[0] >= self._grid.shape[0] - self._guard[0]:
+            stop[0] = self._grid.shape[0]
         return Box(tuple(first), tuple(stop))
 
 
