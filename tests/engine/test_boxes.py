@@ -104,10 +104,8 @@ def test_a_region_that_is_far_finer_than_the_rows_is_right_up_to_its_last_slice(
 def test_a_fine_region_beside_a_sharp_disc_has_no_specks():
     geometry = lab.cone(detector_shape=(40, 80), pixel_size=2.5, angles_deg=np.arange(120) * 3.0)
     shapes = [Cylinder(0, (300, 84, 80), 0.02), Cylinder((6, -12, 5), (7, 30, 30), 0.035)]
-    scan, region = (
-        jsct.Scan(lab.BLANK * np.exp(-line_integrals(shapes, geometry)), lab.BLANK, geometry),
-        jsct.Grid((24, 24, 24), 0.625, (6, 16, 5)),
-    )
+    scan = jsct.Scan(lab.BLANK * np.exp(-line_integrals(shapes, geometry)), lab.BLANK, geometry)
+    region = jsct.Grid(24, 0.625, (6, 16, 5))
     assert np.abs(jsct.reconstruct(scan, region, **FAST).volume - 0.02).max() < 60 * 2e-5
 
 

@@ -89,7 +89,7 @@ class Coarse:
         return replace(solution, grid=self.grid, volumes=volumes, reliable=None, accounts=tuple(accounts))
 
     def _left_out(self, rays: Rays) -> np.ndarray | None:
-        """Also the rows that pass beyond the padding. Larger voxels reach them, and would take up all that they cross."""
+        """Also the rows beyond the padding. Larger voxels reach them, and would take up all that they cross."""
         if not any((extent := self._whole.extent).padding[0]):
             return rays.left_out
         low, high = row_heights(rays.scan.geometry, grid := extent.untrimmed)
