@@ -13,12 +13,15 @@ from ..model.beam.spectrum import describe
 from ..model.detector import gantry_angles
 from ..model.geometry import Geometry, triples
 from ..model.grid import Grid
+from ..model.volumes import Volumes
 from ..preparation.scan import Scan
 from ..results import Maps, Result
 from ..support.checks import free_host_bytes, size_text
 from ..support.errors import InputError, JsctError
 from ..support.lazy import runs_of
 from .flags import options, scan_options
+
+_VOLUMES_ONLY = (".zarr", ".dcm", ".dcs")  # a TIFF or a NIfTI may be a scan
 
 
 def add_parser(subparsers: Any) -> None:
@@ -37,6 +40,9 @@ def run(args: argparse.Namespace) -> None:
     from ..preparation.loading import read_scan
     from ..preparation.stored import StoredScan
     from ..readers.result_hdf5 import kind_of, open_maps, open_result
+    from ..readers.volumes import open_volumes
+    from ..writers.marks import incompleteness
+    from ..writers.results import save
     from ..writers.scan_picture import save_scan_picture
 
     reading = scan_options.scan_options(args)
@@ -49,6 +55,13 @@ def run(args: argparse.Namespace) -> None:
         _tell_of_result(result)
         if args.output:
             result.save(args.output, overwrite=args.overwrite)
+    elif extension(args.scan) in _VOLUMES_ONLY:
+        volumes = open_volumes(args.scan)
+        assert isinstance(volumes, Volumes)
+        _tell("holds", ", ".join(filter(None, (*volumes.channels, incompleteness(volumes)))))
+        _tell("grid", _grid_text(volumes.grid))
+        if args.output:
+            save(volumes, args.output, overwrite=args.overwrite)
     else:
         scan = read_scan(args.scan, _tell, **reading)
         if isinstance(scan, StoredScan):

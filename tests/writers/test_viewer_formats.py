@@ -177,3 +177,10 @@ def test_a_large_volume_is_bigtiff_and_still_converts(tmp_path, monkeypatch):
     assert (tmp_path / "a.tif").read_bytes()[:4] == b"II+\0"
     assert jsct("convert", tmp_path / "a.tif", tmp_path / "a.h5") == 0
     np.testing.assert_array_equal(load_result(tmp_path / "a.h5").volume, VOLUME)
+
+
+@pytest.mark.parametrize("name", ["a.zarr", "a.dcm", "a.dcs"])
+def test_info_describes_a_volume_that_can_be_no_scan(tmp_path, capsys, name):
+    RESULT.save(tmp_path / name)
+    assert jsct("info", tmp_path / name) == 0
+    assert "3 x 4 x 5 voxels (z, y, x) of 2.5 x 0.7 x 1.25 mm, centred at (10, -20, 30)" in capsys.readouterr().out
