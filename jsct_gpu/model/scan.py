@@ -1,6 +1,7 @@
 """The arrays of a scan that has been checked."""
 
 import math
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any, cast
 
@@ -80,3 +81,9 @@ def changed(scan: ScanData, **changes: Any) -> ScanData:
     }
     kept |= {"counts": scan._counts, "cuda_index": scan._cuda_index}
     return ScanData(**kept | changes)
+
+
+def mapped(scan: ScanData, function: Callable[[Any], Any]) -> ScanData:
+    """With that of each of its arrays."""
+    arrays = {"counts": scan._counts, "blank": scan.blank, "mask": scan.mask, "background": scan.background}
+    return changed(scan, **{name: function(array) for name, array in arrays.items() if array is not None})

@@ -13,7 +13,7 @@ import numpy as np
 from ..coverage import views_of_a_voxel
 from ..model.calibration import CalibrationData
 from ..model.geometry import Geometry
-from ..model.scan import ScanData, StandIn, bytes_of, changed
+from ..model.scan import ScanData, StandIn, bytes_of, mapped
 from ..model.window import Window
 from ..support import checks
 from ..support.errors import InputError, warnings_into
@@ -230,8 +230,7 @@ class StoredScan(Scan):
 def sample_of(scan: ScanData) -> ScanData:
     """Enough rays for the scan's typical values."""
     if isinstance(scan, StandIn):  # its rows are all alike
-        arrays = {"counts": scan._counts, "blank": scan.blank, "mask": scan.mask, "background": scan.background}
-        return changed(scan, **{name: array[:, :1] for name, array in arrays.items() if array is not None})
+        return mapped(scan, lambda array: array[:, :1])
     return scan.sample if isinstance(scan, StoredScan) else scan
 
 

@@ -12,7 +12,7 @@ from ...model.beam.spectrum import Spectrum, of_columns
 from ...model.calibration import CalibrationData
 from ...model.detector import window as moved
 from ...model.geometry import Geometry
-from ...model.scan import ScanData, StandIn, bytes_of, changed, shapes_of
+from ...model.scan import ScanData, StandIn, bytes_of, changed, mapped, shapes_of
 from ...model.window import Window
 from ...physics.model_error import photon_in
 from ...preparation.calibration import scatter_in, scatter_model
@@ -74,9 +74,8 @@ def part_of(scan: ScanData, views: np.ndarray) -> ScanData:
 
 
 def detached(scan: ScanData) -> ScanData:
-    arrays = {"counts": scan._counts, "blank": scan.blank, "mask": scan.mask, "background": scan.background}
     with beside(scan._counts):
-        return changed(scan, **{name: own.copy() for name, own in arrays.items() if own is not None})
+        return mapped(scan, lambda array: array.copy())
 
 
 def binned_geometry(geometry: Geometry, bins: tuple[int, int]) -> Geometry:
